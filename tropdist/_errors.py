@@ -1,0 +1,25 @@
+"""The errors that tropdist explains to its user."""
+
+
+class TropdistError(ValueError):
+    """A problem whose message names the cause and the remedy."""
+
+
+class UnknownIdError(TropdistError):
+    """A row or column id that the model has never seen."""
+
+
+class DivergedError(TropdistError):
+    """Training produced unbounded or undefined numbers."""
+
+
+class DamagedError(TropdistError):
+    """A stored file is missing, truncated or altered."""
+
+
+class StoppedError(TropdistError):
+    """Training stopped early for an outside reason, and can be resumed."""
+
+    def __init__(self, message: str, status: int = 1) -> None:
+        super().__init__(message)
+        self.status = status

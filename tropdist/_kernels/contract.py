@@ -1,0 +1,110 @@
+"""Small problems on which a back end must agree with the reference. `tropdist doctor` and the tests run them."""
+
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from tropdist._kernels import backend
+from tropdist._kernels.interface import LOGISTIC, SPLIT_RANGE, SQUARED, WINS, Block, Cells, Penalty, Rule, Shape, Update
+
+Case = tuple[str, str, tuple[Any, ...]]  # a label, a kernel's name, and its arguments on the host
+
+RULES = {
+    "gd": Rule(SQUARED, tie_key=5),
+    "gdmn": Rule(SQUARED, epsilon=0.05, tie_key=5),
+    "gdmn logistic": Rule(LOGISTIC, epsilon=0.05, tie_key=5),
+    "anneal": Rule(SQUARED, temperature=0.5),
+    "anneal logistic": Rule(LOGISTIC, temperature=0.5),
+    "anneal cold": Rule(SQUARED, temperature=0.004),
+    "wins": Rule(WINS, tie_key=5),
+}
+_PART = {"split_key": 77, "high": int(0.8 * SPLIT_RANGE)}
+CELLS = {
+    "explicit": Cells(shift=0.25, gain=0.5, **_PART),  # type: ignore[arg-type]
+    "minibatch": Cells(batches=3, phase=2, epoch_key=9, **_PART),  # type: ignore[arg-type]
+    "all cells": Cells(implicit=True, listed_weight=2.0, **_PART),  # type: ignore[arg-type]
+    "sampled": Cells(implicit=True, draws=5, draw_key=3, batches=2, weighted=False, **_PART),  # type: ignore[arg-type]
+}
+
+
+def random_block(rng: np.random.Generator, rows: int, cols: int, density: float) -> Block:
+    """Skewed rows, the first of them empty."""
+    listed = rng.random((rows, cols)) < density * np.linspace(0, 2, rows)[:, None]
+    indices = np.nonzero(listed)[1].astype(np.int32)
+    values, weights = rng.uniform(-1, 1, len(indices)), rng.uniform(0.5, 2, len(indices))
+    keys = [rng.integers(1 << 32, size=n, dtype=np.uint32) for n in (rows, cols)]
+    indptr = np.concatenate([[0], np.cumsum(listed.sum(axis=1))])
+    return Block(indptr, indices, values.astype(np.float32), weights.astype(np.float32), keys[0], keys[1], listed.sum(0))
+
+
+def random_factors(rng: np.random.Generator, rows: int, cols: int, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+    """Multiples of 1/4, so that sums are exact and maximizers tie. A max-plus P has entries at −inf."""
+    P = rng.integers(-4, 5, (rows, shape.row_width)).astype(np.float32) / 4
+    Q = rng.integers(-4, 5, (cols, shape.col_width)).astype(np.float32) / 4
+    if shape.dim:
+        P.reshape(rows, shape.rank, -1)[:, :, shape.dim + 1 :] = 0
+        Q[:, shape.dim :] = np.arange(shape.col_width - shape.dim) == 0
+    else:
+        P[:, 1:][rng.random((rows, shape.row_width - 1)) < 0.15] = -np.inf
+        P[:, shape.rank :], Q[:, shape.rank :] = -np.inf, 0
+    return P, Q
+
+
+def cases(shape: Shape, rows: int = 9, cols: int = 21, density: float = 0.4, seed: int = 0) -> Iterator[Case]:
+    rng = np.random.default_rng(seed)
+    block = random_block(rng, rows, cols, density)
+    P, Q = random_factors(rng, rows, cols, shape)
+    for cells_name, cells in CELLS.items():
+        for rule_name, rule in RULES.items():
+            yield f"{rule_name}, {cells_name}", "gradient", (block, P, Q, shape, cells, rule)
+        for loss in SQUARED, LOGISTIC:
+            yield cells_name, "errors", (block, P, Q, shape, cells, loss, 0.3)
+
+    table = rng.random((4, shape.row_width), np.float32)
+    groups = (shape.rank, shape.col_width) if shape.dim else (shape.rank, 1)
+    table[3] = np.arange(shape.row_width) % shape.col_width < (shape.dim + 1 if shape.dim else shape.rank)
+    penalty, gradient = Penalty(*groups, table), rng.standard_normal(P.shape, np.float32)
+    adam = Update(0.1, True, 0.9, 0.99, 2.0, 3.0)
+    for name, update in {
+        "sgd with noise": Update(0.1, noise_low=-0.1, noise_span=0.3, noise_key=8),
+        "adam": adam,
+        "pooled adam": adam._replace(pooled=True),
+    }.items():
+        moments = rng.random((rows, shape.row_width * (1 + update.adam)), np.float32)
+        yield name, "accumulate", (gradient, P, moments, rng.random(rows, np.float32), penalty, update)
+        yield name, "apply", (P, moments, block.row_keys, penalty, update)
+
+    yield "pairs", "predict", (P, Q, shape, rng.integers(rows, size=37), rng.integers(cols, size=37))
+    yield "all cells", "scores", (P, Q, shape)
+    for dtype in np.float32, np.float64:
+        B = rng.standard_normal((shape.row_width, cols)).astype(dtype)
+        yield dtype.__name__, "product", (P.astype(dtype), B)
+    costs = rng.integers(6, size=(rows - rows // 3, cols)).astype(np.float32)
+    targets = np.arange(block.indptr[rows // 3], block.indptr[-1], 2)
+    yield "ties", "outranked", (costs, block, rows // 3, CELLS["all cells"], targets)
+
+
+def run(device: str, case: Case) -> tuple[list[np.ndarray], float]:
+    """A case's results on the host, and the seconds that they took."""
+    kernels = backend(device)
+
+    def move(value: Any) -> Any:
+        if isinstance(value, Block):
+            return value.moved(kernels.to_device)
+        return kernels.to_device(value) if isinstance(value, np.ndarray) else value
+
+    arguments = [move(value) for value in case[2]]
+    began = time.perf_counter()
+    results = getattr(kernels, case[1])(*arguments)
+    results = [kernels.to_host(result) for result in (results if isinstance(results, tuple) else [results])]
+    return results, time.perf_counter() - began
+
+
+def agrees(device: str, case: Case) -> bool:
+    for got, expected in zip(run(device, case)[0], run("reference", case)[0], strict=True):
+        size = np.abs(expected[np.isfinite(expected)]).max(initial=1.0) if expected.ndim > 1 else 1.0
+        if got.shape != expected.shape or not np.allclose(got, expected, rtol=1e-4, atol=1e-4 * size):
+            return False
+    return True

@@ -1,0 +1,152 @@
+"""The CPU back end: allocates, cuts the work into lanes, and calls the compiled kernels on every core."""
+
+import ctypes
+from collections.abc import Callable
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from tropdist import _threads
+from tropdist._kernels.cpu import matrix_product, maxplus_gradient, optimizer, piecewise_gradient, scoring
+from tropdist._kernels.cpu.cells import row_buffers
+from tropdist._kernels.interface import Block, Cells, Penalty, Rule, Shape, Update
+
+_NO_EDGES = np.empty(0, np.int32)
+_LANE_WORK = 40_000  # cells that pay for handing work to another thread
+_CELLS_PER_COLUMN = 24  # and for a lane's own copy of the column gradient
+_MAX_LANES = 32
+_LARGE = 1 << 14
+
+
+def _aligned(shape: tuple[int, ...], dtype: Any = np.float32, fill: Callable[..., np.ndarray] = np.empty) -> np.ndarray:
+    """An array that starts on a cache line, so that no vector straddles two."""
+    size = shape[0] * shape[1]
+    if size < _LARGE:
+        return fill(shape, dtype)
+    raw = fill(size + 16, dtype)
+    skip = -ctypes.addressof(ctypes.c_char.from_buffer(raw.data)) % 64 // raw.itemsize
+    return raw[skip : skip + size].reshape(shape)
+
+
+def to_device(array: np.ndarray) -> np.ndarray:
+    return np.require(array, requirements=["C", "W"])
+
+
+def to_host(array: np.ndarray) -> np.ndarray:
+    return array
+
+
+def _lanes(block: Block, cells: Cells) -> tuple[np.ndarray, list[tuple[int, int]]]:
+    """The strata, and row ranges of equal work. They follow from the block alone, so every machine sums alike."""
+    name = "lanes", cells.implicit, cells.batches, cells.draws
+    if name not in block.memo:
+        edges = block.strata(cells.draws) if cells.implicit else _NO_EDGES
+        work = block.indptr / cells.batches + np.arange(len(block.indptr)) * (len(edges) + 4)
+        most = min(work[-1] / _LANE_WORK, work[-1] / (_CELLS_PER_COLUMN * block.shape[1]), _MAX_LANES)
+        count = 1 << int(np.log2(max(most, 1)))
+        cuts = [0, *np.searchsorted(work, work[-1] * np.arange(1, count) / count).tolist(), block.shape[0]]
+        block.memo[name] = edges, list(pairwise(cuts))
+    return block.memo[name]
+
+
+def _by_rows(function: Callable[..., None], sliced: tuple[np.ndarray, ...], rest: tuple[Any, ...], out: np.ndarray) -> np.ndarray:
+    """Call function(*sliced, *rest, out) on ranges of rows, which must be independent."""
+    if out.size < 32 * _LARGE:
+        function(*sliced, *rest, out)
+    else:
+        cuts = np.linspace(0, len(out), _threads.count() + 1).astype(int).tolist()
+        parts = [slice(*pair) for pair in pairwise(cuts)]
+        list(_threads.ordered_map(lambda s: function(*(a[s] for a in sliced), *rest, out[s]), parts))
+    return out
+
+
+def gradient(
+    block: Block, P: np.ndarray, Q: np.ndarray, shape: Shape, cells: Cells, rule: Rule
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    edges, lanes = _lanes(block, cells)
+    dP = _aligned(P.shape, fill=np.zeros)
+    extra: tuple[np.ndarray, ...] = ()
+    if shape.dim:
+        function = piecewise_gradient.piecewise
+    elif rule.temperature:
+        function, extra = maxplus_gradient.soft, (_aligned(Q.shape), np.empty(len(Q), np.float32))
+        maxplus_gradient.exponentiate(Q, shape.rank, rule.temperature, *extra)
+    else:
+        function = maxplus_gradient.hard
+
+    def lane(rows: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
+        dQ = _aligned(Q.shape, fill=np.zeros)
+        sums = function(block.arrays, edges, cells, row_buffers(block, edges), *rows, P, Q, shape, rule, dP, dQ, *extra)
+        return dQ, np.array(sums)
+
+    results = _threads.ordered_map(lane, lanes)
+    dQ, sums = next(results)
+    for more_dQ, more_sums in results:
+        dQ += more_dQ
+        sums += more_sums
+    return dP, dQ, sums
+
+
+def errors(
+    block: Block, P: np.ndarray, Q: np.ndarray, shape: Shape, cells: Cells, loss: int, offset: float
+) -> np.ndarray:
+    edges, lanes = _lanes(block, cells)
+
+    def lane(rows: tuple[int, int]) -> tuple[float, ...]:
+        return scoring.errors(block.arrays, edges, cells, row_buffers(block, edges), *rows, P, Q, shape, loss, offset)
+
+    return np.sum(list(_threads.ordered_map(lane, lanes)), axis=0)
+
+
+def accumulate(
+    gradient: np.ndarray, X: np.ndarray, moments: np.ndarray, strength: np.ndarray, penalty: Penalty, update: Update
+) -> np.ndarray:
+    return _by_rows(optimizer.accumulate, (gradient, X, moments, strength), (penalty, update), _aligned(moments.shape))
+
+
+def apply(X: np.ndarray, moments: np.ndarray, keys: np.ndarray, penalty: Penalty, update: Update) -> np.ndarray:
+    return _by_rows(optimizer.apply, (X, moments, keys), (penalty, update), _aligned(X.shape))
+
+
+def predict(P: np.ndarray, Q: np.ndarray, shape: Shape, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+    pairs = np.require(rows, np.int64, ["C", "W"]), np.require(cols, np.int64, ["C", "W"])
+    return _by_rows(lambda i, j, out: scoring.predict(P, Q, shape, i, j, out), pairs, (), np.empty(len(rows), np.float32))
+
+
+def product(A: np.ndarray, B: np.ndarray) -> np.ndarray:
+    (rows, inner), cols = A.shape, B.shape[1]
+    if not (rows and inner and cols):
+        return np.full((rows, cols), -np.inf, A.dtype)
+    A, out = to_device(A), _aligned((rows, cols), A.dtype)
+    flat, strides = (to_device(B.T), (1, inner)) if B.flags.f_contiguous else (to_device(B), (cols, 1))
+    threads = _threads.count() if rows * inner * cols > 1 << 22 else 1
+    if rows >= cols or rows >= 64 * threads:
+        cuts = np.linspace(0, rows, min(threads, rows) + 1).astype(int).tolist()
+        parts = [(slice(*pair), 0, cols) for pair in pairwise(cuts)]
+    else:
+        parts = [(slice(None), *pair) for pair in pairwise(np.linspace(0, cols, threads + 1).astype(int).tolist())]
+
+    def part(where: tuple[slice, int, int]) -> None:
+        packed = _aligned((min(inner, matrix_product.DEPTH), matrix_product.SLAB), A.dtype).ravel()
+        matrix_product.product(A[where[0]], flat.ravel(), *strides, *where[1:], packed, out[where[0]])
+
+    list(_threads.ordered_map(part, parts))
+    return out
+
+
+def scores(P: np.ndarray, Q: np.ndarray, shape: Shape) -> np.ndarray:
+    if not shape.dim:
+        return product(P, Q.T)
+    out = P[:, : shape.col_width] @ Q.T
+    for l in range(1, shape.rank):
+        np.maximum(out, P[:, l * shape.col_width : (l + 1) * shape.col_width] @ Q.T, out=out)
+    return out
+
+
+def outranked(
+    costs: np.ndarray, block: Block, first: int, cells: Cells, targets: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    ahead, rivals = np.zeros((len(targets), 2), np.int32), np.empty(len(costs), np.int32)
+    scoring.outranked(costs, block.arrays, first, cells, targets, ahead, rivals)
+    return ahead, rivals

@@ -1,0 +1,85 @@
+"""The fused gradient of the piecewise model, under every rule."""
+
+from typing import Any
+
+import numpy as np
+
+from tropdist._kernels.cpu.cells import fill_row, lot
+from tropdist._kernels.cpu.losses import loss_and_slope
+from tropdist._kernels.cpu.simd import (
+    exp,
+    fma,
+    fold,
+    gather,
+    helper,
+    if_above,
+    kernel,
+    load,
+    log,
+    maximum,
+    row_starts,
+    scatter_add,
+    spread,
+    store,
+    sum_of,
+    tile_of,
+    vector_of,
+)
+from tropdist._kernels.interface import LANES, Cells, Rule, Shape
+
+
+@helper
+def piece_values(P: Any, row: int, Q: Any, starts: Any, values: Any) -> Any:
+    """Write each piece's value at 8 columns to a row of `values`, and return their max."""
+    width, top = Q.shape[1], vector_of(-np.inf)
+    for l in range(len(values)):
+        terms = tile_of(0.0)
+        for k in range(0, width, LANES):
+            terms = fma(load(P, row + l * width + k), gather(Q, starts, k), terms)
+        store(values, l * LANES, sum_of(terms))
+        top = maximum(load(values, l * LANES), top)
+    return top
+
+
+@kernel
+def piecewise(
+    block: Any, edges: Any, cells: Cells, buffers: Any, first: int, last: int,
+    P: Any, Q: Any, shape: Shape, rule: Rule, dP: Any, dQ: Any,
+) -> Any:  # fmt: skip
+    cols, ys, ws, _ = buffers
+    row_keys, col_keys = block[4], block[5]
+    width, tau = Q.shape[1], rule.temperature
+    values, shares = np.empty((shape.rank, LANES), np.float32), np.empty((shape.rank, LANES), np.float32)
+    total_loss, total_weight, total_cells = 0.0, 0.0, 0.0
+    for i in range(first, last):
+        n, row = fill_row(i, block, edges, cells, buffers), i * P.shape[1]
+        for e in range(0, n, LANES):
+            starts, y, w = row_starts(cols, e, width), load(ys, e), load(ws, e)
+            top = piece_values(P, row, Q, starts, values)
+            total = vector_of(0.0)
+            if tau > 0:
+                for l in range(shape.rank):
+                    store(shares, l * LANES, exp((load(values, l * LANES) - top) * (1 / tau)))
+                    total = total + load(shares, l * LANES)
+                top = fma(log(total * (1 / shape.rank)), tau, top)
+            else:
+                for m in range(LANES):
+                    winner, best_lot = 0, -1
+                    for l in range(shape.rank):
+                        shares[l, m] = rule.epsilon
+                        drawn = lot(rule.tie_key, row_keys[i], col_keys[cols[e + m]], l)
+                        if values[l, m] > values[winner, m] or (values[l, m] == values[winner, m] and drawn > best_lot):
+                            winner, best_lot = l, drawn
+                    shares[winner, m] = 1
+            loss, slope = loss_and_slope(rule.loss, top, y)
+            total_loss += sum_of(w * loss)
+            total_weight += sum_of(w)
+            for l in range(shape.rank):
+                own = slope / total if tau > 0 else loss_and_slope(rule.loss, load(values, l * LANES), y)[1]
+                g = spread(if_above(load(values, l * LANES), -np.inf, own * w * load(shares, l * LANES), 0.0))
+                for k in range(0, width, LANES):
+                    at = row + l * width + k
+                    store(dP, at, load(dP, at) + fold(g * gather(Q, starts, k)))
+                    scatter_add(dQ, starts, k, g * load(P, at))
+        total_cells += n
+    return total_loss, total_weight, total_cells

@@ -1,0 +1,123 @@
+"""Prediction, errors and ranking, all with the true max."""
+
+from typing import Any
+
+import numpy as np
+
+from tropdist._kernels.cpu.cells import fill_row, in_part
+from tropdist._kernels.cpu.losses import logistic_slope
+from tropdist._kernels.cpu.maxplus_gradient import true_max
+from tropdist._kernels.cpu.piecewise_gradient import piece_values
+from tropdist._kernels.cpu.simd import (
+    all_above,
+    fma,
+    if_above,
+    kernel,
+    load,
+    max_of,
+    maximum,
+    mix,
+    row_starts,
+    sum_of,
+    vector_of,
+)
+from tropdist._kernels.interface import LANES, LOGISTIC, Cells, Shape
+
+
+@kernel
+def errors(
+    block: Any, edges: Any, cells: Cells, buffers: Any, first: int, last: int,
+    P: Any, Q: Any, shape: Shape, loss: int, offset: float,
+) -> Any:  # fmt: skip
+    cols, ys, ws, _ = buffers
+    values = np.empty((shape.rank, LANES), np.float32)
+    weight, square, slope, curvature = 0.0, 0.0, 0.0, 0.0
+    for i in range(first, last):
+        row = i * P.shape[1]
+        for e in range(0, fill_row(i, block, edges, cells, buffers), LANES):
+            starts, y, w = row_starts(cols, e, Q.shape[1]), load(ys, e), load(ws, e)
+            z = (piece_values(P, row, Q, starts, values) if shape.dim else true_max(P, row, Q, starts)) + offset
+            fitted = logistic_slope(z, vector_of(0.0)) * 2.0 if loss == LOGISTIC else z
+            residual = if_above(w, 0.0, fitted - y, 0.0)
+            weight += sum_of(w)
+            square += sum_of(w * residual * residual)
+            slope += sum_of(w * residual) * (0.5 if loss == LOGISTIC else 1.0)
+            curvature += sum_of(w * (1.0 - fitted * fitted) * 0.25 if loss == LOGISTIC else w)
+    return weight, square, slope, curvature
+
+
+@kernel
+def predict(P: Any, Q: Any, shape: Shape, rows: Any, cols: Any, out: Any) -> None:
+    width = Q.shape[1]
+    for e in range(len(rows)):
+        row, col = rows[e] * P.shape[1], cols[e] * width
+        best = vector_of(-np.inf)
+        if shape.dim:
+            for l in range(shape.rank):
+                terms = vector_of(0.0)
+                for k in range(0, width, LANES):
+                    terms = fma(load(P, row + l * width + k), load(Q, col + k), terms)
+                best = maximum(sum_of(terms), best)
+        else:
+            for k in range(0, width, LANES):
+                best = maximum(load(P, row + k) + load(Q, col + k), best)
+        out[e] = max_of(best)
+
+
+_VECTORS_PER_COUNT = 1 << 20  # float32 counts stay exact within one such stretch
+
+
+@kernel
+def outranked(
+    costs: Any, block: Any, first: int, cells: Cells, targets: Any, ahead: Any, rivals: Any
+) -> None:  # fmt: skip
+    indptr, indices, _, _, row_keys, col_keys = block
+    n = costs.shape[1]
+    size = -(-n // LANES) * LANES
+    row, unlisted, in_reach = np.zeros(size, np.float32), np.zeros(size, np.float32), np.zeros(size, np.float32)
+    t = 0
+    for local in range(len(costs)):
+        i = first + local
+        split = mix(row_keys[i] ^ cells.split_key)
+        for j in range(n):
+            row[j], unlisted[j], in_reach[j] = costs[local, j], 1, in_part(cells, split, col_keys[j])
+        for e in range(indptr[i], indptr[i + 1]):
+            unlisted[indices[e]] = in_reach[indices[e]] = 0
+        count = 0
+        for j in range(n):
+            count += in_reach[j] > 0
+        rivals[local] = count
+        while t < len(targets) and targets[t] < indptr[i + 1]:
+            cost = row[indices[targets[t]]]
+            for start in range(0, size, _VECTORS_PER_COUNT):
+                within, anywhere = vector_of(0.0), vector_of(0.0)
+                for j in range(start, min(size, start + _VECTORS_PER_COUNT), LANES):
+                    within = within + if_above(load(row, j), cost, 0.0, load(in_reach, j))
+                    anywhere = anywhere + if_above(load(row, j), cost, 0.0, load(unlisted, j))
+                ahead[t, 0] += np.int32(sum_of(within))
+                ahead[t, 1] += np.int32(sum_of(anywhere))
+            t += 1
+
+
+@kernel
+def lowest(costs: Any, indptr: Any, seen: Any, best_cols: Any, best_costs: Any) -> None:
+    """Each row's lowest costs in order, leaving out its `seen` columns. Overwrites `costs`; unfilled places hold −1."""
+    n, k = costs.shape[1], best_cols.shape[1]
+    for i in range(len(costs)):
+        for e in range(indptr[i], indptr[i + 1]):
+            costs[i, seen[e]] = np.nan
+        filled, worst = 0, np.float32(np.inf)
+        for start in range(0, n, LANES):
+            if start + LANES <= n and all_above(load(costs, i * n + start), worst):
+                continue
+            for j in range(start, min(n, start + LANES)):
+                cost = costs[i, j]
+                if cost < worst or (filled < k and cost == worst):
+                    at = min(filled, k - 1)
+                    while at > 0 and best_costs[i, at - 1] > cost:
+                        best_cols[i, at], best_costs[i, at] = best_cols[i, at - 1], best_costs[i, at - 1]
+                        at -= 1
+                    best_cols[i, at], best_costs[i, at] = j, cost
+                    filled = min(filled + 1, k)
+                    if filled == k:
+                        worst = best_costs[i, k - 1]

@@ -1,0 +1,329 @@
+"""Explicit vectors for Numba, because LLVM does not vectorize max-plus loops well by itself.
+
+A *vector* is 8 floats. A *tile* is 8 vectors, one for each of 8 entries that are processed together. The usual
+operators work on both, and broadcast numbers and vectors. Everything lowers to generic LLVM vector instructions, so
+no instruction set is assumed, and nothing uses fast-math, so −inf is safe and the order of additions is fixed.
+
+Offsets count elements from the start of a C-contiguous array, and are not checked.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import njit, types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from tropdist._kernels.interface import LANES
+from tropdist._kernels.streams import MULTIPLIERS
+
+_I32, _I64 = ir.IntType(32), ir.IntType(64)
+_INTS = ir.VectorType(_I32, LANES)
+
+kernel: Any = njit(nogil=True, cache=True, error_model="numpy")
+# Helpers borrow their arrays: without reference counts, a call costs no atomic operations.
+helper: Any = njit(nogil=True, error_model="numpy", _nrt=False, no_cpython_wrapper=True, forceinline=True)
+
+
+class Pack(types.Type):
+    """`rows` vectors: 1 for a vector and LANES for a tile."""
+
+    def __init__(self, dtype: Any, rows: int) -> None:
+        self.dtype, self.rows = dtype, rows
+        super().__init__(f"Pack({dtype}, {rows})")
+
+
+@register_model(Pack)
+class _PackModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, pack: Pack) -> None:
+        vector = ir.VectorType(manager.lookup(pack.dtype).get_value_type(), LANES)
+        super().__init__(manager, pack, ir.ArrayType(vector, pack.rows))
+
+
+VECTOR, TILE = Pack(types.float32, 1), Pack(types.float32, LANES)
+
+
+def _shuffle(builder: Any, a: Any, b: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(a, b, ir.Constant(_INTS, order))
+
+
+def _broadcast(builder: Any, scalar: Any) -> Any:
+    vector = builder.insert_element(ir.Constant(ir.VectorType(scalar.type, LANES), None), scalar, _I32(0))
+    return _shuffle(builder, vector, vector, [0] * LANES)
+
+
+def _unpack(context: Any, builder: Any, value: Any, kind: Any, like: Pack) -> list[Any]:
+    if isinstance(kind, Pack):
+        return [builder.extract_value(value, row % kind.rows) for row in range(like.rows)]
+    return [_broadcast(builder, context.cast(builder, value, kind, like.dtype))] * like.rows
+
+
+def _widest(kinds: tuple[Any, ...]) -> Pack | None:
+    return max((kind for kind in kinds if isinstance(kind, Pack)), key=lambda pack: pack.rows, default=None)
+
+
+def _lowering(operation: Callable[..., Any]) -> Callable[..., Any]:
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        columns = [_unpack(context, builder, *pair, signature.return_type) for pair in zip(args, signature.args)]
+        return cgutils.pack_array(builder, [operation(builder, *row) for row in zip(*columns)])
+
+    return lower
+
+
+def _lanewise(operation: Callable[..., Any], function: Any = None) -> Any:
+    """Make `operation`, which emits code for single vectors, callable on numbers, vectors and tiles."""
+    function = function or (lambda *args: None)
+    arity = operation.__code__.co_argcount - 1
+    typers = {
+        1: lambda a: _widest((a,)),
+        2: lambda a, b: _widest((a, b)),
+        3: lambda a, b, c: _widest((a, b, c)),
+        4: lambda a, b, c, d: _widest((a, b, c, d)),
+    }
+    type_callable(function)(lambda context: typers[arity])
+    for position in range(arity):
+        kinds = [types.Number] * position + [Pack] + [types.Any] * (arity - position - 1)
+        lower_builtin(function, *kinds)(_lowering(operation))
+    return function
+
+
+def _llvm(builder: Any, name: str, *args: Any) -> Any:
+    kind = args[0].type
+    name = f"llvm.{name}.v{LANES}f{32 if kind.element == ir.FloatType() else 64}"
+    return builder.call(cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind] * len(args)), name), args)
+
+
+def _max(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+
+def _add(builder: Any, a: Any, b: Any) -> Any:
+    return builder.fadd(a, b)
+
+
+def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
+    value = x.type(coefficients[0])
+    for coefficient in coefficients[1:]:
+        value = _llvm(builder, "fmuladd", value, x, x.type(coefficient))
+    return value
+
+
+def _exp(builder: Any, x: Any) -> Any:
+    """exp(x) for x ≤ 0, as 2^n times a Taylor polynomial. Below −60 it is 0, which keeps denormals away."""
+    number = x.type
+    clipped = _max(builder, x, number(-60.0))
+    shifted = _llvm(builder, "fmuladd", clipped, number(1.4426950408889634), number(12582912.0))
+    n = builder.fsub(shifted, number(12582912.0))  # adding 1.5 · 2²³ rounded it to a whole number
+    rest = _llvm(builder, "fmuladd", n, number(-0.6931471805599453), clipped)
+    value = _polynomial(builder, rest, [1 / 720, 1 / 120, 1 / 24, 1 / 6, 1 / 2, 1.0, 1.0])
+    bits = builder.add(builder.bitcast(value, _INTS), builder.shl(builder.bitcast(shifted, _INTS), _INTS(23)))
+    return builder.select(builder.fcmp_ordered(">", x, number(-60.0)), builder.bitcast(bits, number), number(0.0))
+
+
+def _log(builder: Any, x: Any) -> Any:
+    """log(x) for normal x > 0, as n·log 2 + 2·atanh((m − 1)/(m + 1)) with m in [√½, √2)."""
+    number, bits = x.type, builder.bitcast(x, _INTS)
+    n = builder.ashr(builder.sub(bits, _INTS(0x3F3504F3)), _INTS(23))
+    m = builder.bitcast(builder.sub(bits, builder.shl(n, _INTS(23))), number)
+    t = builder.fdiv(builder.fsub(m, number(1.0)), builder.fadd(m, number(1.0)))
+    series = builder.fmul(t, _polynomial(builder, builder.fmul(t, t), [2 / 7, 2 / 5, 2 / 3, 2.0]))
+    return _llvm(builder, "fmuladd", builder.sitofp(n, number), number(0.6931471805599453), series)
+
+
+_lanewise(_add, operator.add)
+_lanewise(lambda builder, a, b: builder.fsub(a, b), operator.sub)
+_lanewise(lambda builder, a, b: builder.fmul(a, b), operator.mul)
+_lanewise(lambda builder, a, b: builder.fdiv(a, b), operator.truediv)
+maximum = _lanewise(_max)
+exp = _lanewise(_exp)
+log = _lanewise(_log)
+sqrt = _lanewise(lambda builder, a: _llvm(builder, "sqrt", a))
+fma = _lanewise(lambda builder, a, b, c: _llvm(builder, "fmuladd", a, b, c))
+if_equal = _lanewise(lambda builder, a, b, c: builder.select(builder.fcmp_ordered("==", a, b), c, c.type(0.0)))
+if_above = _lanewise(lambda builder, a, b, c, d: builder.select(builder.fcmp_ordered(">", a, b), c, d))
+
+
+def _element(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> Any:
+    return builder.gep(context.make_array(kind)(context, builder, array).data, [offset])
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> Any:
+    vector = ir.VectorType(context.get_value_type(kind.dtype), LANES)
+    return builder.bitcast(_element(context, builder, kind, array, offset), vector.as_pointer())
+
+
+def _row_addresses(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:
+    starts = cgutils.unpack_tuple(builder, args[1])
+    return [_address(context, builder, signature.args[0], args[0], builder.add(start, args[2])) for start in starts]
+
+
+@intrinsic
+def load(typing: Any, array: Any, offset: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return cgutils.pack_array(builder, [builder.load(_address(context, builder, array, *args), align=4)])
+
+    return Pack(array.dtype, 1)(array, types.int64), emit
+
+
+@intrinsic
+def store(typing: Any, array: Any, offset: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        builder.store(builder.extract_value(args[2], 0), _address(context, builder, array, *args[:2]), align=4)
+
+    return types.void(array, types.int64, vector), emit
+
+
+@intrinsic
+def repeat(typing: Any, array: Any, offset: Any) -> Any:
+    """One element of the array in every lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return cgutils.pack_array(builder, [_broadcast(builder, builder.load(_element(context, builder, array, *args)))])
+
+    return Pack(array.dtype, 1)(array, types.int64), emit
+
+
+@intrinsic
+def vector_of(typing: Any, number: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return cgutils.pack_array(builder, [_broadcast(builder, args[0])])
+
+    return VECTOR(types.float32), emit
+
+
+@intrinsic
+def tile_of(typing: Any, number: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return cgutils.pack_array(builder, [_broadcast(builder, args[0])] * LANES)
+
+    return TILE(types.float32), emit
+
+
+@intrinsic
+def lane_numbers(typing: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return cgutils.pack_array(builder, [ir.VectorType(ir.FloatType(), LANES)([float(n) for n in range(LANES)])])
+
+    return VECTOR(), emit
+
+
+@intrinsic
+def row_starts(typing: Any, cols: Any, first: Any, width: Any) -> Any:
+    """The offsets of rows cols[first], …, cols[first + 7] in a matrix of the given width."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        places = [_element(context, builder, cols, args[0], builder.add(args[1], _I64(n))) for n in range(LANES)]
+        return cgutils.pack_array(builder, [builder.mul(builder.sext(builder.load(p), _I64), args[2]) for p in places])
+
+    return types.UniTuple(types.int64, LANES)(cols, types.int64, types.int64), emit
+
+
+@intrinsic
+def take(typing: Any, array: Any, places: Any) -> Any:
+    """The vector of array[places[0]], …, array[places[7]]."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = ir.Constant(ir.VectorType(ir.FloatType(), LANES), None)
+        for n, place in enumerate(cgutils.unpack_tuple(builder, args[1])):
+            vector = builder.insert_element(vector, builder.load(_element(context, builder, array, args[0], place)), _I32(n))
+        return cgutils.pack_array(builder, [vector])
+
+    return VECTOR(array, places), emit
+
+
+@intrinsic
+def gather(typing: Any, array: Any, starts: Any, offset: Any) -> Any:
+    """The tile of the vectors at starts[n] + offset."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return cgutils.pack_array(builder, [builder.load(p, align=4) for p in _row_addresses(context, builder, signature, args)])
+
+    return TILE(array, starts, types.int64), emit
+
+
+@intrinsic
+def scatter_add(typing: Any, array: Any, starts: Any, offset: Any, tile: Any) -> Any:
+    """Add a tile to where `gather` would read it, one vector after another, so that rows may repeat."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        for n, place in enumerate(_row_addresses(context, builder, signature, args)):
+            builder.store(builder.fadd(builder.load(place, align=4), builder.extract_value(args[3], n)), place, align=4)
+
+    return types.void(array, starts, types.int64, tile), emit
+
+
+@intrinsic
+def spread(typing: Any, vector: Any) -> Any:
+    """The tile whose n-th vector repeats lane n."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        source = builder.extract_value(args[0], 0)
+        return cgutils.pack_array(builder, [_shuffle(builder, source, source, [n] * LANES) for n in range(LANES)])
+
+    return TILE(vector), emit
+
+
+@intrinsic
+def fold(typing: Any, tile: Any) -> Any:
+    """The sum of a tile's vectors."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        rows = cgutils.unpack_tuple(builder, args[0], LANES)
+        while len(rows) > 1:
+            rows = [builder.fadd(a, b) for a, b in zip(rows[::2], rows[1::2])]
+        return cgutils.pack_array(builder, rows)
+
+    return VECTOR(tile), emit
+
+
+# Each stage merges two vectors into one. The orders are those that x86 does in a single instruction.
+_TRANSPOSE = (
+    ([0, 8, 1, 9, 4, 12, 5, 13], [2, 10, 3, 11, 6, 14, 7, 15]),
+    ([0, 1, 8, 9, 4, 5, 12, 13], [2, 3, 10, 11, 6, 7, 14, 15]),
+    ([0, 1, 2, 3, 8, 9, 10, 11], [4, 5, 6, 7, 12, 13, 14, 15]),
+)
+
+
+def _reduction(combine: Callable[..., Any]) -> Any:
+    """Reduce each vector of a tile to one lane of the result, or a single vector to a number."""
+
+    @intrinsic
+    def reduce(typing: Any, pack: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            rows = _unpack(context, builder, args[0], pack, TILE)
+            for left, right in _TRANSPOSE:
+                pairs = zip(rows[::2], rows[1::2])
+                rows = [combine(builder, _shuffle(builder, a, b, left), _shuffle(builder, a, b, right)) for a, b in pairs]
+            return builder.extract_element(rows[0], _I32(0)) if pack.rows == 1 else cgutils.pack_array(builder, rows)
+
+        return (pack.dtype if pack.rows == 1 else VECTOR)(pack), emit
+
+    return reduce
+
+
+sum_of, max_of = _reduction(_add), _reduction(_max)
+
+
+@intrinsic
+def all_above(typing: Any, a: Any, b: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        left, right = (_unpack(context, builder, *pair, VECTOR)[0] for pair in zip(args, signature.args))
+        bits = ir.IntType(LANES)
+        return builder.icmp_unsigned("==", builder.bitcast(builder.fcmp_ordered(">", left, right), bits), bits(-1))
+
+    return types.boolean(a, b), emit
+
+
+@intrinsic
+def mix(typing: Any, number: Any) -> Any:
+    """`streams.mix`, in 32-bit arithmetic, which Numba would otherwise widen."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        x = builder.trunc(args[0], _I32)
+        for shift, multiplier in zip((16, 15), MULTIPLIERS):
+            x = builder.mul(builder.xor(x, builder.lshr(x, _I32(shift))), _I32(multiplier))
+        return builder.zext(builder.xor(x, builder.lshr(x, _I32(16))), _I64)
+
+    return types.int64(types.int64), emit

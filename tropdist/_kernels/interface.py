@@ -1,0 +1,194 @@
+"""What a kernel back end takes and gives.
+
+The engine holds two factors with one row per id: P for the rows of Y and Q for its columns.
+
+* Max-plus models: P is the paper's A, and Q the transpose of its B (or C). ŷ = max_l (P[i,l] + Q[j,l]).
+* The piecewise model: P[i] holds each piece (b[i,l], a[i,l]) in turn, and Q[j] = (x[j], 1). ŷ = max_l P[i,l]·Q[j].
+
+Rows are padded to a multiple of LANES. Padding is inert: −inf in a max-plus P, and 0 everywhere else.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+Array = Any  # a NumPy or CuPy array, whichever the back end uses
+
+LANES = 8
+MAX_RANK = 4096
+SPLIT_RANGE = 1 << 24
+
+# Losses. WINS has slope 1 everywhere, so its gradient counts how often each factor entry attains the max.
+SQUARED, LOGISTIC, WINS = 0, 1, 2
+
+# Annealing multiplies exponentials that are computed once a step. Those below exp(FLUSH) become 0, so that no
+# product is denormal. A sum below SAFE may have lost terms that way, and is computed again from the factors.
+FLUSH = -40.0
+SAFE = 1e-11
+
+ADAM_EPSILON = 1e-8
+
+
+def padded(width: int) -> int:
+    return -(-width // LANES) * LANES
+
+
+class Shape(NamedTuple):
+    """`rank` components or pieces. `dim` is the length of x[j] in the piecewise model, and 0 in max-plus models."""
+
+    rank: int
+    dim: int = 0
+
+    @property
+    def col_width(self) -> int:
+        return padded(self.dim + 1 if self.dim else self.rank)
+
+    @property
+    def row_width(self) -> int:
+        return self.col_width * (self.rank if self.dim else 1)
+
+
+@dataclass(frozen=True)
+class Block:
+    """The listed entries of one block of the grid, as compressed sparse rows with ascending columns."""
+
+    indptr: Array  # int64
+    cols: Array  # int32
+    values: Array  # float32; empty under implicit feedback
+    weights: Array  # float32; empty where every weight is 1
+    row_keys: Array  # uint32 hashes of the ids: all randomness follows these, not positions
+    col_keys: Array
+    col_counts: np.ndarray  # entries per column in the whole grid; stays on the host
+    memo: dict[Any, Any] = field(default_factory=dict, init=False, compare=False, repr=False)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.row_keys), len(self.col_keys)
+
+    @property
+    def arrays(self) -> tuple[Array, ...]:
+        return self.indptr, self.cols, self.values, self.weights, self.row_keys, self.col_keys
+
+    def __sizeof__(self) -> int:
+        return sum(array.nbytes for array in self.arrays)
+
+    def moved(self, move: Any) -> "Block":
+        names = ("indptr", "cols", "values", "weights", "row_keys", "col_keys")
+        return replace(self, **{name: move(getattr(self, name)) for name in names})
+
+    def strata(self, draws: int) -> np.ndarray:
+        """Edges of about `draws` column ranges. A row draws one cell from each, weighted by the range's width.
+
+        Popular columns carry most of the gradient, so their ranges are narrow. With `draws` = 0 every column is
+        its own range, and the sample is all cells.
+        """
+        if ("strata", draws) not in self.memo:
+            n = self.shape[1]
+            edges = np.arange(n + 1)
+            if 0 < draws < n:
+                density = np.sqrt(self.col_counts.astype(np.float64))
+                mass = np.cumsum(density + 0.25 * density.mean() + 1e-9)
+                inner = np.searchsorted(mass, mass[-1] * np.arange(1, draws) / draws) + 1
+                edges = np.unique(np.concatenate([[0, n], np.minimum(inner, n)]))
+            self.memo["strata", draws] = edges.astype(np.int32)
+        return self.memo["strata", draws]
+
+
+class Cells(NamedTuple):
+    """Which cells of a block a kernel visits, and the target and weight of each."""
+
+    implicit: bool = False
+    split_key: int = 0
+    low: int = 0  # a cell is in the part if low <= its split hash < high
+    high: int = SPLIT_RANGE
+    batches: int = 1  # a row gives every `batches`-th listed entry, from a start that follows epoch_key and phase
+    phase: int = 0
+    epoch_key: int = 0
+    draws: int = 0  # unlisted cells per row; see Block.strata
+    draw_key: int = 0
+    shift: float = 0.0  # target = (y − shift) · gain
+    gain: float = 1.0
+    listed_weight: float = 1.0
+    weighted: bool = True  # whether the block's own weights count
+
+
+class Rule(NamedTuple):
+    """How an entry's gradient is shared among the components."""
+
+    loss: int = SQUARED
+    temperature: float = 0.0  # τ > 0 replaces the max by τ·log mean exp(·/τ)
+    epsilon: float = 0.0  # GDMN's ε, where τ = 0
+    tie_key: int = 0
+
+
+class Update(NamedTuple):
+    """One step of the optimizer on one factor."""
+
+    rate: float
+    adam: bool = False
+    beta1: float = 0.0
+    beta2: float = 0.0
+    debias1: float = 1.0  # 1 / (1 − β₁^k)
+    debias2: float = 1.0
+    pooled: bool = False  # one second moment per row, which keeps the direction that a projection relies on
+    noise_low: float = 0.0  # GDAN adds noise that is uniform on [low, low + span]
+    noise_span: float = 0.0
+    noise_key: int = 0
+
+
+class Penalty(NamedTuple):
+    """Shrinkage of a factor row that holds `groups` groups of `span` numbers. With m the mean over the groups:
+
+    gradient = live · (gradient + strength[i] · (spread · (x − m) + level · (m − prior)))
+
+    `table` has the rows spread, level, prior and live. Entries at −inf are left out, and never move.
+    """
+
+    groups: int
+    span: int
+    table: np.ndarray
+
+
+class Kernels(Protocol):
+    """A back end. No function changes its arguments, so Dask may run any task again."""
+
+    def to_device(self, array: np.ndarray) -> Array: ...
+
+    def to_host(self, array: Array) -> np.ndarray: ...
+
+    def gradient(
+        self, block: Block, P: Array, Q: Array, shape: Shape, cells: Cells, rule: Rule
+    ) -> tuple[Array, Array, Array]:
+        """The gradients of P and of Q, and the sums (weighted loss, weight, cells)."""
+
+    def errors(
+        self, block: Block, P: Array, Q: Array, shape: Shape, cells: Cells, loss: int, offset: float
+    ) -> Array:
+        """Weighted sums (1, squared error, loss′, loss″) of the true max plus `offset`."""
+
+    def accumulate(
+        self, gradient: Array, X: Array, moments: Array, strength: Array, penalty: Penalty, update: Update
+    ) -> Array:
+        """The optimizer's next state: Adam's two moments side by side, or SGD's penalized gradient."""
+
+    def apply(self, X: Array, moments: Array, keys: Array, penalty: Penalty, update: Update) -> Array:
+        """The factor after the step."""
+
+    def predict(self, P: Array, Q: Array, shape: Shape, rows: Array, cols: Array) -> Array:
+        """The true max at the given cells."""
+
+    def product(self, A: Array, B: Array) -> Array:
+        """A ⊞ B for any two float32 or float64 matrices."""
+
+    def scores(self, P: Array, Q: Array, shape: Shape) -> Array:
+        """The true max at every cell."""
+
+    def outranked(
+        self, costs: Array, block: Block, first: int, cells: Cells, targets: Array
+    ) -> tuple[Array, Array]:
+        """Rank the listed entries `targets` (ascending positions in the block) against their rows' unlisted cells.
+
+        `costs` covers the block's rows from `first` on, and lower is better. Returns, per target, how many unlisted
+        cells are at least as good (within the part, and in all), and per row how many unlisted cells the part has.
+        """

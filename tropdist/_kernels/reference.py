@@ -1,0 +1,153 @@
+"""The kernels in plain NumPy, in the paper's notation. Slow, and the standard for the other back ends."""
+
+import numpy as np
+
+from tropdist._kernels import streams
+from tropdist._kernels.interface import ADAM_EPSILON, LOGISTIC, SQUARED, Block, Cells, Penalty, Rule, Shape, Update
+
+to_device = to_host = np.asarray
+
+
+def in_part(block: Block, cells: Cells, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+    position = streams.cell_hash(cells.split_key, block.row_keys[i], block.col_keys[j]) >> 8
+    return (cells.low <= position) & (position < cells.high)
+
+
+def entry_rows(block: Block) -> np.ndarray:
+    return np.repeat(np.arange(block.shape[0], dtype=np.int32), np.diff(block.indptr))
+
+
+def visit(block: Block, cells: Cells) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The set O of a minibatch: rows i, columns j, targets Y_ij and weights."""
+    i, j = entry_rows(block), block.cols
+    y = np.full(len(j), -1.0) if cells.implicit else block.values.astype(np.float64)
+    w = np.full(len(j), cells.listed_weight * cells.batches)
+    if cells.weighted and len(block.weights):
+        w *= block.weights
+    start = streams.mix(block.row_keys ^ np.uint32(cells.epoch_key)).astype(np.int64) + cells.phase
+    keep = (np.arange(len(j)) - block.indptr[i] - start[i]) % cells.batches == 0
+    if cells.implicit:
+        edges = block.strata(cells.draws).astype(np.int64)
+        drawn_i, stratum = np.divmod(np.arange(block.shape[0] * (len(edges) - 1)), len(edges) - 1)
+        low, width = edges[stratum], np.diff(edges)[stratum]
+        draw = streams.cell_hash(cells.draw_key, block.row_keys[drawn_i], block.col_keys[low])
+        drawn_j = low + (draw.astype(np.int64) * width >> 32)
+        unlisted = ~np.isin(drawn_i * block.shape[1] + drawn_j, i.astype(np.int64) * block.shape[1] + j)
+        pairs = (i, drawn_i), (j, drawn_j), (y, np.ones(len(low))), (w, width), (keep, unlisted)
+        i, j, y, w, keep = (np.concatenate(pair) for pair in pairs)
+    keep &= in_part(block, cells, i, j)
+    return i[keep], j[keep], (y[keep] - cells.shift) * cells.gain, w[keep]
+
+
+def _terms(P: np.ndarray, Q: np.ndarray, shape: Shape) -> np.ndarray:
+    """A_il + B_lj, or a_il + b_il·x_j, for matching rows of P and Q."""
+    if shape.dim:
+        return np.einsum("elk,ek->el", P.reshape(len(P), shape.rank, shape.col_width), Q)
+    return (P + Q)[:, : shape.rank]
+
+
+def _loss(kind: int, z: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The loss and its slope in z."""
+    if kind == SQUARED:
+        return (z - y) ** 2 / 2, z - y
+    if kind == LOGISTIC:
+        return np.logaddexp(0, z) - z * (1 + y) / 2, (np.tanh(z / 2) - y) / 2
+    return np.zeros_like(z), np.ones_like(z)
+
+
+@np.errstate(invalid="ignore", over="ignore")
+def gradient(
+    block: Block, P: np.ndarray, Q: np.ndarray, shape: Shape, cells: Cells, rule: Rule
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    i, j, y, w = visit(block, cells)
+    z = _terms(P[i], Q[j], shape).astype(np.float64)
+    top = z.max(axis=1, keepdims=True)
+    if rule.temperature:
+        share = np.exp((z - top) / rule.temperature)
+        smooth = top + rule.temperature * np.log(share.mean(axis=1, keepdims=True))
+        loss, slope = _loss(rule.loss, smooth, y[:, None])
+        g = slope * share / share.sum(axis=1, keepdims=True)
+    else:
+        lots = streams.component_hash(streams.cell_hash(rule.tie_key, block.row_keys[i], block.col_keys[j]), shape.rank)
+        pi = np.where(z == top, lots.astype(np.int64), -1).argmax(axis=1)
+        s = np.where(np.arange(shape.rank) == pi[:, None], 1.0, rule.epsilon)
+        loss = _loss(rule.loss, top, y[:, None])[0]
+        g = _loss(rule.loss, z, y[:, None])[1] * s
+    g = np.where(z > -np.inf, g * w[:, None], 0.0)
+
+    dP, dQ = np.zeros(P.shape), np.zeros(Q.shape)
+    if shape.dim:
+        pieces = P[i].reshape(len(i), shape.rank, shape.col_width)
+        np.add.at(dP, i, np.einsum("el,ek->elk", g, Q[j]).reshape(len(i), shape.row_width))
+        np.add.at(dQ, j, np.einsum("el,elk->ek", g, pieces))
+    else:
+        np.add.at(dP[:, : shape.rank], i, g)
+        np.add.at(dQ[:, : shape.rank], j, g)
+    return dP.astype(np.float32), dQ.astype(np.float32), np.array([w @ loss[:, 0], w.sum(), len(w)])
+
+
+def errors(
+    block: Block, P: np.ndarray, Q: np.ndarray, shape: Shape, cells: Cells, loss: int, offset: float
+) -> np.ndarray:
+    i, j, y, w = visit(block, cells)
+    z = predict(P, Q, shape, i, j).astype(np.float64) + offset
+    fitted = np.tanh(z / 2) if loss == LOGISTIC else z
+    curvature = (1 - fitted**2) / 4 if loss == LOGISTIC else np.ones_like(z)
+    return np.array([w.sum(), w @ (fitted - y) ** 2, w @ _loss(loss, z, y)[1], w @ curvature])
+
+
+def accumulate(
+    gradient: np.ndarray, X: np.ndarray, moments: np.ndarray, strength: np.ndarray, penalty: Penalty, update: Update
+) -> np.ndarray:
+    spread, level, prior, live = penalty.table
+    n, width = X.shape
+    free = (X > -np.inf) & (live > 0)
+    x = np.where(free, X, 0.0)
+    used, grouped = penalty.groups * penalty.span, (n, penalty.groups, penalty.span)
+    members = np.maximum(free[:, :used].reshape(grouped).sum(axis=1), 1)
+    mean = np.zeros_like(x)
+    mean[:, :used] = np.tile(x[:, :used].reshape(grouped).sum(axis=1) / members, penalty.groups)
+    g = np.where(free, gradient + strength[:, None] * (spread * (x - mean) + level * (mean - prior)), 0.0)
+    if not update.adam:
+        return g.astype(np.float32)
+    square = (g**2).sum(axis=1, keepdims=True) / np.maximum(free.sum(axis=1, keepdims=True), 1) if update.pooled else g**2
+    first = update.beta1 * moments[:, :width] + (1 - update.beta1) * g
+    second = update.beta2 * moments[:, width:] + (1 - update.beta2) * square
+    return np.hstack([first, second]).astype(np.float32)
+
+
+def apply(X: np.ndarray, moments: np.ndarray, keys: np.ndarray, penalty: Penalty, update: Update) -> np.ndarray:
+    width = X.shape[1]
+    direction = moments[:, :width]
+    if update.adam:
+        direction = direction * update.debias1 / (np.sqrt(moments[:, width:] * update.debias2) + ADAM_EPSILON)
+    noise = update.noise_low + update.noise_span * streams.uniform(update.noise_key, keys, width)
+    return (X - update.rate * direction + penalty.table[3] * noise).astype(np.float32)
+
+
+def predict(P: np.ndarray, Q: np.ndarray, shape: Shape, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+    return _terms(P[rows], Q[cols], shape).max(axis=1)
+
+
+def product(A: np.ndarray, B: np.ndarray) -> np.ndarray:
+    return (A[:, :, None] + B[None, :, :]).max(axis=1, initial=-np.inf)
+
+
+def scores(P: np.ndarray, Q: np.ndarray, shape: Shape) -> np.ndarray:
+    rows, cols = np.indices((len(P), len(Q))).reshape(2, -1)
+    return predict(P, Q, shape, rows, cols).reshape(len(P), len(Q))
+
+
+def outranked(
+    costs: np.ndarray, block: Block, first: int, cells: Cells, targets: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    rows = entry_rows(block)
+    unlisted = np.ones(block.shape, bool)
+    unlisted[rows, block.cols] = False
+    unlisted = unlisted[first : first + len(costs)]
+    i, j = np.indices(costs.shape)
+    rivals = unlisted & in_part(block, cells, i + first, j)
+    i, j = rows[targets] - first, block.cols[targets]
+    as_good = costs[i] <= costs[i, j][:, None]
+    ahead = np.stack([(as_good & rivals[i]).sum(axis=1), (as_good & unlisted[i]).sum(axis=1)], axis=1)
+    return ahead.astype(np.int32), rivals.sum(axis=1).astype(np.int32)
