@@ -1,0 +1,24 @@
+"""Matrix factorization over the tropical (max-plus) algebra, on one machine or a Dask cluster."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from tropdist._errors import TropdistError
+from tropdist._version import __version__
+
+if TYPE_CHECKING:
+    from tropdist._algebra import maxplus
+    from tropdist._estimators import TC, TMF, Piecewise, load
+
+__all__ = ["TC", "TMF", "Piecewise", "TropdistError", "__version__", "load", "maxplus"]
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use: Numba, Dask and Zarr take seconds, and the command line's --help needs none of them."""
+    if name not in __all__:
+        raise AttributeError(f"module 'tropdist' has no attribute {name!r}")
+    return getattr(import_module("tropdist._algebra" if name == "maxplus" else "tropdist._estimators"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,12 +1,15 @@
 """The threads that one process computes on. Results never depend on how many there are."""
 
+import contextlib
 import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from functools import cache
-from typing import TypeVar
+from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -27,26 +30,61 @@ def limit(threads: int) -> int:
 
 
 def count() -> int:
-    """The threads open to the caller. Work that is already on the pool stays on its thread."""
-    return 1 if getattr(_local, "pooled", False) else _limit or cores()
+    """The threads open to the caller. Work that is already on a pool has its share of them."""
+    return getattr(_local, "share", 0) or _limit or cores()
 
 
 @cache
-def _pool(threads: int, process: int) -> ThreadPoolExecutor:
-    """One pool per process, since a forked child inherits none of its threads."""
-    return ThreadPoolExecutor(threads, "tropdist", lambda: setattr(_local, "pooled", True))
+def _pool(threads: int, nested: bool, process: int) -> ThreadPoolExecutor:
+    """Nested work has its own pool, or it would wait on its callers. A forked child inherits no threads."""
+    return ThreadPoolExecutor(threads, "tropdist")
 
 
 def ordered_map(function: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
-    """`map` on the pool, with few results waiting at any time."""
+    """`map` on a pool, with few results waiting at any time."""
     threads = count() if len(items) > 1 else 1
     if threads == 1:
         yield from map(function, items)
         return
+    nested = hasattr(_local, "share")
+    share = 1 if nested else max(threads // len(items), 1)
+
+    def run(item: T) -> R:
+        _local.share = share
+        return function(item)
+
+    pool = _pool(_limit or cores(), nested, os.getpid())
     pending: deque[Future[R]] = deque()
-    for item in items:
-        pending.append(_pool(threads, os.getpid()).submit(function, item))
-        if len(pending) > 2 * threads:
+    try:
+        for item in items:
+            pending.append(pool.submit(run, item))
+            if len(pending) > 2 * threads:
+                yield pending.popleft().result()
+        while pending:
             yield pending.popleft().result()
-    while pending:
-        yield pending.popleft().result()
+    finally:
+        wait(pending)  # after an error, leave nothing running behind the caller's back
+
+
+class _SerialBlas(contextlib.ContextDecorator):
+    """Holds BLAS to one thread while any thread is inside, because its rounding follows its thread count."""
+
+    def __init__(self) -> None:
+        self._lock, self._inside = threading.Lock(), 0
+        self._controller: Any = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._inside:
+                self._controller = self._controller or ThreadpoolController()
+                self._limits = self._controller.limit(limits=1, user_api="blas")
+            self._inside += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._inside -= 1
+            if not self._inside:
+                self._limits.restore_original_limits()
+
+
+serial_blas = _SerialBlas()

@@ -36,7 +36,9 @@ def random_block(rng: np.random.Generator, rows: int, cols: int, density: float)
     values, weights = rng.uniform(-1, 1, len(indices)), rng.uniform(0.5, 2, len(indices))
     keys = [rng.integers(1 << 32, size=n, dtype=np.uint32) for n in (rows, cols)]
     indptr = np.concatenate([[0], np.cumsum(listed.sum(axis=1))])
-    return Block(indptr, indices, values.astype(np.float32), weights.astype(np.float32), keys[0], keys[1], listed.sum(0))
+    return Block(
+        indptr, indices, values.astype(np.float32), weights.astype(np.float32), keys[0], keys[1], listed.sum(0)
+    )
 
 
 def random_factors(rng: np.random.Generator, rows: int, cols: int, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
@@ -76,6 +78,10 @@ def cases(shape: Shape, rows: int = 9, cols: int = 21, density: float = 0.4, see
         yield name, "accumulate", (gradient, P, moments, rng.random(rows, np.float32), penalty, update)
         yield name, "apply", (P, moments, block.row_keys, penalty, update)
 
+    other = rng.standard_normal((cols, 11), np.float32)
+    yield "plain", "cross", (Q, Q, np.empty(0, np.float32))
+    yield "weighted", "cross", (other, Q, rng.random(cols, np.float32))
+    yield "small", "multiply", (other, rng.standard_normal((11, shape.col_width), np.float32))
     yield "pairs", "predict", (P, Q, shape, rng.integers(rows, size=37), rng.integers(cols, size=37))
     yield "all cells", "scores", (P, Q, shape)
     for dtype in np.float32, np.float64:

@@ -162,9 +162,7 @@ class Kernels(Protocol):
     ) -> tuple[Array, Array, Array]:
         """The gradients of P and of Q, and the sums (weighted loss, weight, cells)."""
 
-    def errors(
-        self, block: Block, P: Array, Q: Array, shape: Shape, cells: Cells, loss: int, offset: float
-    ) -> Array:
+    def errors(self, block: Block, P: Array, Q: Array, shape: Shape, cells: Cells, loss: int, offset: float) -> Array:
         """Weighted sums (1, squared error, loss′, loss″) of the true max plus `offset`."""
 
     def accumulate(
@@ -175,6 +173,12 @@ class Kernels(Protocol):
     def apply(self, X: Array, moments: Array, keys: Array, penalty: Penalty, update: Update) -> Array:
         """The factor after the step."""
 
+    def cross(self, X: Array, Y: Array, weights: Array) -> Array:
+        """Xᵀ diag(weights) Y in float64. Empty weights are all 1."""
+
+    def multiply(self, X: Array, M: Array) -> Array:
+        """The ordinary product X M, for a small M."""
+
     def predict(self, P: Array, Q: Array, shape: Shape, rows: Array, cols: Array) -> Array:
         """The true max at the given cells."""
 
@@ -184,9 +188,7 @@ class Kernels(Protocol):
     def scores(self, P: Array, Q: Array, shape: Shape) -> Array:
         """The true max at every cell."""
 
-    def outranked(
-        self, costs: Array, block: Block, first: int, cells: Cells, targets: Array
-    ) -> tuple[Array, Array]:
+    def outranked(self, costs: Array, block: Block, first: int, cells: Cells, targets: Array) -> tuple[Array, Array]:
         """Rank the listed entries `targets` (ascending positions in the block) against their rows' unlisted cells.
 
         `costs` covers the block's rows from `first` on, and lower is better. Returns, per target, how many unlisted

@@ -101,7 +101,7 @@ def accumulate(
 ) -> np.ndarray:
     spread, level, prior, live = penalty.table
     n, width = X.shape
-    free = (X > -np.inf) & (live > 0)
+    free = (-np.inf < X) & (live > 0)
     x = np.where(free, X, 0.0)
     used, grouped = penalty.groups * penalty.span, (n, penalty.groups, penalty.span)
     members = np.maximum(free[:, :used].reshape(grouped).sum(axis=1), 1)
@@ -110,7 +110,9 @@ def accumulate(
     g = np.where(free, gradient + strength[:, None] * (spread * (x - mean) + level * (mean - prior)), 0.0)
     if not update.adam:
         return g.astype(np.float32)
-    square = (g**2).sum(axis=1, keepdims=True) / np.maximum(free.sum(axis=1, keepdims=True), 1) if update.pooled else g**2
+    square = (
+        (g**2).sum(axis=1, keepdims=True) / np.maximum(free.sum(axis=1, keepdims=True), 1) if update.pooled else g**2
+    )
     first = update.beta1 * moments[:, :width] + (1 - update.beta1) * g
     second = update.beta2 * moments[:, width:] + (1 - update.beta2) * square
     return np.hstack([first, second]).astype(np.float32)
@@ -123,6 +125,14 @@ def apply(X: np.ndarray, moments: np.ndarray, keys: np.ndarray, penalty: Penalty
         direction = direction * update.debias1 / (np.sqrt(moments[:, width:] * update.debias2) + ADAM_EPSILON)
     noise = update.noise_low + update.noise_span * streams.uniform(update.noise_key, keys, width)
     return (X - update.rate * direction + penalty.table[3] * noise).astype(np.float32)
+
+
+def cross(X: np.ndarray, Y: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    return np.einsum("j,jk,jl->kl", weights if len(weights) else np.ones(len(X)), X, Y, dtype=np.float64)
+
+
+def multiply(X: np.ndarray, M: np.ndarray) -> np.ndarray:
+    return np.einsum("jk,kl->jl", X, M)
 
 
 def predict(P: np.ndarray, Q: np.ndarray, shape: Shape, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:

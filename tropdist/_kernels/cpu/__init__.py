@@ -17,6 +17,7 @@ _LANE_WORK = 40_000  # cells that pay for handing work to another thread
 _CELLS_PER_COLUMN = 24  # and for a lane's own copy of the column gradient
 _MAX_LANES = 32
 _LARGE = 1 << 14
+_BLAS_ROWS = 2048
 
 
 def _aligned(shape: tuple[int, ...], dtype: Any = np.float32, fill: Callable[..., np.ndarray] = np.empty) -> np.ndarray:
@@ -50,7 +51,9 @@ def _lanes(block: Block, cells: Cells) -> tuple[np.ndarray, list[tuple[int, int]
     return block.memo[name]
 
 
-def _by_rows(function: Callable[..., None], sliced: tuple[np.ndarray, ...], rest: tuple[Any, ...], out: np.ndarray) -> np.ndarray:
+def _by_rows(
+    function: Callable[..., None], sliced: tuple[np.ndarray, ...], rest: tuple[Any, ...], out: np.ndarray
+) -> np.ndarray:
     """Call function(*sliced, *rest, out) on ranges of rows, which must be independent."""
     if out.size < 32 * _LARGE:
         function(*sliced, *rest, out)
@@ -109,9 +112,30 @@ def apply(X: np.ndarray, moments: np.ndarray, keys: np.ndarray, penalty: Penalty
     return _by_rows(optimizer.apply, (X, moments, keys), (penalty, update), _aligned(X.shape))
 
 
+@_threads.serial_blas
+def cross(X: np.ndarray, Y: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    def part(start: int) -> np.ndarray:
+        rows = slice(start, start + _BLAS_ROWS)
+        left = X[rows].astype(np.float64)
+        right = left if Y is X else Y[rows].astype(np.float64)
+        return (left * weights[rows, None] if len(weights) else left).T @ right
+
+    return sum(_threads.ordered_map(part, range(0, len(X), _BLAS_ROWS)), np.zeros((X.shape[1], Y.shape[1])))
+
+
+@_threads.serial_blas
+def multiply(X: np.ndarray, M: np.ndarray) -> np.ndarray:
+    out = _aligned((len(X), M.shape[1]))
+    parts = [slice(start, start + _BLAS_ROWS) for start in range(0, len(X), _BLAS_ROWS)]
+    list(_threads.ordered_map(lambda rows: np.matmul(X[rows], M, out=out[rows]), parts))
+    return out
+
+
 def predict(P: np.ndarray, Q: np.ndarray, shape: Shape, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
     pairs = np.require(rows, np.int64, ["C", "W"]), np.require(cols, np.int64, ["C", "W"])
-    return _by_rows(lambda i, j, out: scoring.predict(P, Q, shape, i, j, out), pairs, (), np.empty(len(rows), np.float32))
+    return _by_rows(
+        lambda i, j, out: scoring.predict(P, Q, shape, i, j, out), pairs, (), np.empty(len(rows), np.float32)
+    )
 
 
 def product(A: np.ndarray, B: np.ndarray) -> np.ndarray:
@@ -150,3 +174,23 @@ def outranked(
     ahead, rivals = np.zeros((len(targets), 2), np.int32), np.empty(len(costs), np.int32)
     scoring.outranked(costs, block.arrays, first, cells, targets, ahead, rivals)
     return ahead, rivals
+
+
+# Set-up and serving always run on the host, so the other back ends have no counterpart of what follows.
+
+
+def margins(block: Block, cells: Cells) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """(Weight, weighted target, listed cells) of each row and each column, and the block's (Σ w·(y − mean)², min, max)."""
+    edges = _lanes(block, cells)[0]
+    by_row, by_col = np.zeros((block.shape[0], 3)), np.zeros((block.shape[1], 3))
+    origin = float(block.values[0]) if len(block.values) else 0.0  # near the mean, so that little cancels
+    square, low, high = scoring.margins(block.arrays, edges, cells, row_buffers(block, edges), origin, by_row, by_col)
+    weight, total, _ = by_row.sum(axis=0)
+    return by_row, by_col, np.array([max(square - (total - weight * origin) ** 2 / (weight or 1), 0), low, high])
+
+
+def lowest(costs: np.ndarray, indptr: np.ndarray, seen: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
+    """The columns and costs of each row's k lowest, without its `seen` columns. This overwrites `costs`."""
+    cols, best = np.full((len(costs), k), -1, np.int32), np.full((len(costs), k), np.nan, np.float32)
+    scoring.lowest(costs, to_device(indptr.astype(np.int64)), to_device(seen), cols, best)
+    return cols, best

@@ -121,3 +121,18 @@ def lowest(costs: Any, indptr: Any, seen: Any, best_cols: Any, best_costs: Any) 
                     filled = min(filled + 1, k)
                     if filled == k:
                         worst = best_costs[i, k - 1]
+
+
+@kernel
+def margins(block: Any, edges: Any, cells: Cells, buffers: Any, origin: float, by_row: Any, by_col: Any) -> Any:
+    """Add (weight, weighted target, listed cells) to each row and column. Returns Σ w·(y − origin)², min y and max y."""
+    cols, ys, ws, _ = buffers
+    square, low, high = 0.0, np.inf, -np.inf
+    for i in range(len(by_row)):
+        for e in range(fill_row(i, block, edges, cells, buffers)):
+            y, w = np.float64(ys[e]), np.float64(ws[e])
+            for n, amount in enumerate((w, w * y, 0.0 if cells.implicit and y > 0 else 1.0)):
+                by_row[i, n] += amount
+                by_col[cols[e], n] += amount
+            square, low, high = square + w * (y - origin) ** 2, min(low, y), max(high, y)
+    return square, low, high

@@ -92,7 +92,9 @@ def _lanewise(operation: Callable[..., Any], function: Any = None) -> Any:
 def _llvm(builder: Any, name: str, *args: Any) -> Any:
     kind = args[0].type
     name = f"llvm.{name}.v{LANES}f{32 if kind.element == ir.FloatType() else 64}"
-    return builder.call(cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind] * len(args)), name), args)
+    return builder.call(
+        cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind] * len(args)), name), args
+    )
 
 
 def _max(builder: Any, a: Any, b: Any) -> Any:
@@ -180,7 +182,9 @@ def repeat(typing: Any, array: Any, offset: Any) -> Any:
     """One element of the array in every lane."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return cgutils.pack_array(builder, [_broadcast(builder, builder.load(_element(context, builder, array, *args)))])
+        return cgutils.pack_array(
+            builder, [_broadcast(builder, builder.load(_element(context, builder, array, *args)))]
+        )
 
     return Pack(array.dtype, 1)(array, types.int64), emit
 
@@ -227,7 +231,9 @@ def take(typing: Any, array: Any, places: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         vector = ir.Constant(ir.VectorType(ir.FloatType(), LANES), None)
         for n, place in enumerate(cgutils.unpack_tuple(builder, args[1])):
-            vector = builder.insert_element(vector, builder.load(_element(context, builder, array, args[0], place)), _I32(n))
+            vector = builder.insert_element(
+                vector, builder.load(_element(context, builder, array, args[0], place)), _I32(n)
+            )
         return cgutils.pack_array(builder, [vector])
 
     return VECTOR(array, places), emit
@@ -238,7 +244,9 @@ def gather(typing: Any, array: Any, starts: Any, offset: Any) -> Any:
     """The tile of the vectors at starts[n] + offset."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return cgutils.pack_array(builder, [builder.load(p, align=4) for p in _row_addresses(context, builder, signature, args)])
+        return cgutils.pack_array(
+            builder, [builder.load(p, align=4) for p in _row_addresses(context, builder, signature, args)]
+        )
 
     return TILE(array, starts, types.int64), emit
 
@@ -295,7 +303,9 @@ def _reduction(combine: Callable[..., Any]) -> Any:
             rows = _unpack(context, builder, args[0], pack, TILE)
             for left, right in _TRANSPOSE:
                 pairs = zip(rows[::2], rows[1::2])
-                rows = [combine(builder, _shuffle(builder, a, b, left), _shuffle(builder, a, b, right)) for a, b in pairs]
+                rows = [
+                    combine(builder, _shuffle(builder, a, b, left), _shuffle(builder, a, b, right)) for a, b in pairs
+                ]
             return builder.extract_element(rows[0], _I32(0)) if pack.rows == 1 else cgutils.pack_array(builder, rows)
 
         return (pack.dtype if pack.rows == 1 else VECTOR)(pack), emit

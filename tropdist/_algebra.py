@@ -1,0 +1,66 @@
+"""The max-plus product of users' arrays."""
+
+from typing import Any
+
+import numpy as np
+
+from tropdist._errors import TropdistError
+from tropdist._kernels import backend
+
+
+def maxplus(A: Any, B: Any) -> Any:
+    """A ⊞ B, whose entry (i, j) is max_l (A[i,l] + B[l,j]).
+
+    A and B are NumPy, CuPy or Dask arrays, and the result is of their kind. As with `@`, either may be a vector.
+    Entries may be −inf, the algebra's zero, but not +inf or NaN. The result is float32 if that holds both inputs
+    exactly, and otherwise float64.
+
+    >>> maxplus([[0, 1], [2, -np.inf]], [[3], [4]]).tolist()
+    [[5.0], [5.0]]
+    """
+    A, B = (X if _is_dask(X) or _is_cuda(X) else np.asarray(X) for X in (A, B))
+    if not (A.ndim in (1, 2) and B.ndim in (1, 2) and A.shape[-1] == B.shape[0]):
+        raise TropdistError(f"Cannot multiply shapes {A.shape} and {B.shape}: A needs as many columns as B has rows.")
+    if A.dtype.kind not in "biuf" or B.dtype.kind not in "biuf":
+        raise TropdistError(f"maxplus needs dense arrays of real numbers, not {A.dtype} and {B.dtype}.")
+    dtype = np.dtype(np.float32 if np.result_type(A.dtype, B.dtype, np.float32) == np.float32 else np.float64)
+    left, right = (
+        (A[None, :] if A.ndim == 1 else A).astype(dtype, copy=False),
+        (B[:, None] if B.ndim == 1 else B).astype(dtype, copy=False),
+    )
+    result = _by_blocks(left, right) if _is_dask(A) or _is_dask(B) else _product(left, right)
+    return result[0 if A.ndim == 1 else slice(None), 0 if B.ndim == 1 else slice(None)]
+
+
+def _is_dask(X: Any) -> bool:
+    return hasattr(X, "__dask_graph__")
+
+
+def _is_cuda(X: Any) -> bool:
+    return hasattr(X, "__cuda_array_interface__")
+
+
+def _product(A: Any, B: Any) -> Any:
+    if _is_cuda(A) != _is_cuda(B):
+        raise TropdistError(
+            "One array is on the GPU and the other is not. Move one, with cupy.asarray or cupy.asnumpy."
+        )
+    for name, X in ("A", A), ("B", B):
+        if X.size and not X.max() < np.inf:
+            raise TropdistError(
+                f"{name} has NaN or +inf, which the max-plus algebra lacks. Use -inf for an absent entry."
+            )
+    return backend("cuda" if _is_cuda(A) else "cpu").product(A, B)
+
+
+def _stacked_product(A: Any, B: Any) -> Any:
+    return _product(A, B)[:, None, :]
+
+
+def _by_blocks(A: Any, B: Any) -> Any:
+    import dask.array as da
+
+    A, B = da.asarray(A), da.asarray(B)
+    meta = np.empty_like(A._meta, shape=(0, 0, 0))
+    parts = da.blockwise(_stacked_product, "ilj", A, "il", B, "lj", adjust_chunks={"l": 1}, dtype=A.dtype, meta=meta)
+    return parts.max(axis=1)

@@ -1,0 +1,54 @@
+"""`fetch` and `generate`: data to try tropdist on."""
+
+from typing import Any
+
+import click
+
+from tropdist._cli.flags import Command, storage_flag
+
+MOVIELENS = ("ml-100k", "ml-1m", "ml-latest-small")
+
+
+@click.command(cls=Command)
+@click.argument("name", type=click.Choice(MOVIELENS))
+@click.option("--to", default="data", show_default=True, help="The folder to unpack it in.")
+@click.option(
+    "--base-url",
+    default="https://files.grouplens.org/datasets/movielens",
+    help="Where the archives are. Default: GroupLens.",
+)
+def fetch(name: str, to: str, base_url: str) -> None:
+    """Download a MovieLens data set from GroupLens. Its README has the terms of use."""
+    from tropdist._data.movielens import download
+
+    click.echo(download(name, to, base_url))
+
+
+@click.command(cls=Command)
+@click.argument("folder")
+@click.option("--rows", type=click.IntRange(2), default=2000, show_default=True, help="Rows of the matrix.")
+@click.option("--cols", type=click.IntRange(2), default=500, show_default=True, help="Columns of the matrix.")
+@click.option(
+    "--entries", type=click.IntRange(1), default=100_000, show_default=True, help="About how many entries to write."
+)
+@click.option("--rank", type=click.IntRange(1, 4096), default=4, show_default=True, help="The planted rank.")
+@click.option(
+    "--noise", type=click.FloatRange(0), default=0.1, show_default=True, help="The standard deviation of added noise."
+)
+@click.option(
+    "--skew",
+    type=click.FloatRange(0, 0.99),
+    default=0.8,
+    show_default=True,
+    help="The power law's exponent for columns; half for rows.",
+)
+@click.option("--implicit", is_flag=True, help="Write bare pairs, likelier where the planted value is low.")
+@click.option("--seed", type=click.IntRange(0, (1 << 32) - 1), default=0, show_default=True, help="Fixes everything.")
+@storage_flag
+def generate(folder: str, storage_option: dict[str, Any] | None, **recipe: Any) -> None:
+    """Write planted max-plus data with power-law rows and columns to FOLDER, as Parquet."""
+    from tropdist._data.planted import Planted
+    from tropdist._store.folder import Location
+
+    where = Location(folder, storage_option)
+    click.echo(f"Wrote {Planted(**recipe).write(where):,} entries to {where}.", err=True)

@@ -1,0 +1,89 @@
+"""`inspect` and `doctor`."""
+
+import json
+from typing import Any
+
+import click
+
+from tropdist._cli.flags import Command, flags, given, storage_flag
+from tropdist._cluster.options import Resources
+from tropdist._errors import DamagedError, TropdistError
+
+
+@click.command(cls=Command)
+@click.argument("run")
+@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+@storage_flag
+def inspect(run: str, as_json: bool, storage_option: dict[str, Any] | None) -> int:
+    """List a run's checkpoints, and verify every file in them. The status is 1 if any is not intact."""
+    from tropdist._cli.terminal import show
+    from tropdist._store.folder import Location
+    from tropdist._store.group import Group
+    from tropdist._store.run import Run, open_model
+
+    where = Location(run, storage_option)
+    folder = Run(where)
+    if where.is_folder() and folder.exists():
+        found: list[Any] = [(folder.checkpoint(step), group, problems) for step, group, problems in folder.survey()]
+    else:
+        try:
+            found = [(where, open_model(where, show)[0], [])]
+        except DamagedError as error:
+            found = [(where, None, [str(error)])]
+
+    def describe(group: Group | None) -> dict[str, Any]:
+        return {**group.content["progress"], **group.content["schedule"]["form"]} if group else {}
+
+    records = [
+        {"path": str(path), "intact": group is not None, "problems": problems, **describe(group)}
+        for path, group, problems in found
+    ]
+    if as_json:
+        click.echo(json.dumps(records, indent=1))
+    for record in records if not as_json else []:
+        if not record["intact"]:
+            show(f"{record['path']}: NOT USABLE" + "".join(f"\n    {problem}" for problem in record["problems"]))
+        elif record.get("best_error") is None:
+            show(f"{record['path']}: intact; {record['model']}, rank {record['rank']}")
+        else:
+            best = f"best RMSE {record['best_error']:.4g} at step {record['best_step']}"
+            show(f"{record['path']}: intact; {record['model']}, rank {record['rank']}; {best}")
+    if not records and not as_json:
+        show(f"{where} has no checkpoint yet.")
+    return int(not all(record["intact"] for record in records))
+
+
+@click.command(cls=Command)
+@click.argument("run", required=False)
+@storage_flag
+@flags("Cluster", Resources)
+def doctor(run: str | None, **values: Any) -> int:
+    """Check this machine or a cluster: versions, devices, every kernel, and access to RUN. The status is 1 on a fault."""
+    from tropdist._cli.terminal import Terminal, show, show_table
+    from tropdist._cluster import doctor as checks
+    from tropdist._cluster.connect import connect
+    from tropdist._store.folder import Location
+
+    options = given(values)
+    resources = Resources.pick(options)
+    show("Driver: " + checks.versions())
+    try:
+        with connect(resources, Terminal(), check_workers=False) as runner:
+            reports = checks.examine_all(
+                runner, resources.device, Location(run, options.get("storage_option")) if run else None
+            )
+    except TropdistError as error:
+        if resources.device != "cuda" or "--device cuda" not in str(error):
+            raise
+        reports = {"this process": checks.Report(faults=[str(error)])}
+    for name, report in reports.items():
+        show(f"\n{name}: {report.device}")
+        if report.versions:
+            show(report.versions)
+        if report.kernels:
+            show_table(["kernel", "against the reference", "ms"], report.kernels)
+        for fault in report.faults:
+            show(f"FAULT: {fault}")
+    faults = sum(len(report.faults) for report in reports.values())
+    show(f"\n{faults} fault{'s' * (faults != 1)} found.")
+    return int(faults > 0)

@@ -1,0 +1,49 @@
+"""The `tropdist` program."""
+
+import os
+import sys
+from collections.abc import Sequence
+
+import click
+
+from tropdist._cli import data, diagnose, serve, train
+from tropdist._errors import TropdistError
+from tropdist._messages import printable
+from tropdist._secrets import redact
+from tropdist._version import __version__
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120})
+@click.version_option(__version__, prog_name="tropdist")
+def program() -> None:
+    """Matrix factorization over the tropical (max-plus) algebra."""
+
+
+for _command in (
+    train.train, train.search, serve.predict, serve.recommend, serve.similar, serve.explain, serve.evaluate,
+    serve.report, diagnose.inspect, diagnose.doctor, data.fetch, data.generate,
+):  # fmt: skip
+    program.add_command(_command)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """A user's mistake gets one message and status 2."""
+    try:
+        status = program.main(arguments, "tropdist", standalone_mode=False)
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+        status = 2
+    except (click.ClickException, TropdistError) as error:
+        message = error.format_message() if isinstance(error, click.ClickException) else str(error)
+        hint = f" See `{error.ctx.command_path} --help`." if isinstance(error, click.UsageError) and error.ctx else ""
+        click.echo(printable(redact(f"Error: {message}{hint}")), err=True)
+        status = getattr(error, "status", 2)
+    except MemoryError:
+        click.echo("Error: Out of memory. Lower --rank, or train on a cluster with more memory.", err=True)
+        status = 1
+    except click.Abort:
+        status = 130
+    except BrokenPipeError:  # the reader, such as `head`, has had enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        status = 0
+    sys.exit(status if isinstance(status, int) else 0)

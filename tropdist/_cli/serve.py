@@ -1,0 +1,273 @@
+"""The commands that use a trained model."""
+
+import io
+import json
+import sys
+from collections.abc import Iterable
+from typing import Any
+
+import click
+
+from tropdist._cli.flags import Command, Decorator, flags, given, storage_flag
+from tropdist._cluster.options import Resources
+from tropdist._data.options import Reading
+from tropdist._errors import TropdistError
+
+
+def _all(*decorators: Decorator) -> Decorator:
+    def decorate(function: Any) -> Any:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return decorate
+
+
+_command = _all(click.command(cls=Command), click.argument("run"), storage_flag)
+_reading = flags("File format", Reading)
+_cluster = flags(
+    "Cluster",
+    Resources,
+    "workers",
+    "threads",
+    "scheduler",
+    "scheduler_file",
+    "wait",
+    "tls_ca_file",
+    "tls_cert",
+    "tls_key",
+)
+_labels = _all(
+    click.option(
+        "--labels", metavar="FILE", help="A file of column ids and their titles, such as u.item or movies.csv."
+    ),
+    click.option("--labels-encoding", help="That file's text encoding. Default: UTF-8, UTF-16 or cp1252."),
+)
+_output = _all(
+    click.option(
+        "--output", metavar="FILE", help="Write here instead of to stdout: Parquet if it ends in .parquet, else CSV."
+    ),
+    click.option("--raw", is_flag=True, help="In CSV, do not put an apostrophe before text that looks like a formula."),
+)
+_top = click.option("--top", type=click.IntRange(1), default=10, show_default=True, help="How many columns to list.")
+_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+
+
+class _Call:
+    """A command's RUN, and its common options."""
+
+    def __init__(self, run: str, values: dict[str, Any]) -> None:
+        from tropdist._cli.terminal import Terminal
+        from tropdist._serving.labels import read_labels
+        from tropdist._serving.stored import Stored
+
+        self.options, self.terminal = given(values), Terminal()
+        self.stored = Stored.open(self.locate(run), self.terminal)
+        path = self.options.get("labels")
+        self.labels = read_labels(self.locate(path), values["labels_encoding"], self.terminal) if path else {}
+
+    def locate(self, path: str) -> Any:
+        from tropdist._store.folder import Location
+
+        return Location(path, self.options.get("storage_option"))
+
+    def entries(self, path: str, pairs_only: bool = False) -> Any:
+        from tropdist._data.ingest import read_entries
+
+        reading = Reading.pick(
+            {"layout": "entries", "value_column": "none", **self.options} if pairs_only else self.options
+        )
+        return read_entries(
+            self.locate(path), reading, pairs_only or self.stored.group.content["schedule"]["implicit"], self.terminal
+        )
+
+    def connect(self) -> Any:
+        from tropdist._cluster.connect import connect
+
+        return connect(Resources.pick({**self.options, "device": "cpu"}), self.terminal)
+
+    def title(self, id: str) -> str:
+        return self.labels.get(id, id)
+
+    def write(self, tables: Iterable[Any], titled: str | None = None) -> None:
+        import pyarrow as pa
+        import pyarrow.parquet as pq
+
+        from tropdist._cli.terminal import write_csv
+
+        if titled and self.labels:
+            tables = (
+                t.append_column(
+                    "title", pa.array([self.labels.get(id, "") for id in t[titled].to_pylist()], pa.string())
+                )
+                for t in tables
+            )
+        output, raw = self.options.get("output"), self.options["raw"]
+        if output is None:
+            if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
+                sys.stdout.reconfigure(encoding="utf-8")
+            write_csv(tables, sys.stdout, raw)
+            return
+        content = io.BytesIO()
+        if output.lower().endswith(".parquet"):
+            pq.write_table(pa.concat_tables(tables), content)
+        else:
+            text = io.TextIOWrapper(content, "utf-8", newline="")
+            write_csv(tables, text, raw)
+            text.detach()
+        self.locate(output).write(content.getbuffer())
+
+
+@_command
+@click.argument("pairs")
+@click.option(
+    "--unknown",
+    type=click.Choice(["error", "mean", "nan"]),
+    default="error",
+    show_default=True,
+    help="What an unknown id gets. A fallback is marked in an extra column.",
+)
+@_output
+@_reading
+def predict(run: str, pairs: str, unknown: str, **values: Any) -> None:
+    """Score each (row, column) pair in the file PAIRS."""
+    import pyarrow as pa
+
+    call = _Call(run, values)
+    entries = call.entries(pairs, pairs_only=True)
+    rows, cols = (entries[name].chunk(0).dictionary_decode() for name in ("row", "col"))
+    scores, fallback = call.stored.model().predict(rows, cols, unknown)
+    if fallback.any():
+        call.terminal.warn(f"{fallback.sum():,} of the pairs have an unknown id, and got the fallback ({unknown}).")
+    marks = {} if unknown == "error" else {"fallback": fallback}
+    call.write([pa.table({"row": rows, "col": cols, "score": scores, **marks})])
+
+
+@_command
+@click.option("--row", "rows", multiple=True, help="A row's id. Repeatable. Default: every row.")
+@click.option(
+    "--new", metavar="FILE", help="Recommend for new rows, from their entries in this file, without retraining."
+)
+@click.option("--include-seen", is_flag=True, help="Also recommend the columns that the data lists for the row.")
+@_top
+@_labels
+@_output
+@_cluster
+@_reading
+def recommend(run: str, rows: tuple[str, ...], new: str | None, include_seen: bool, top: int, **values: Any) -> None:
+    """List each row's best columns."""
+    import numpy as np
+
+    from tropdist._data.vocabulary import as_ids
+    from tropdist._serving.fold_in import fold_in
+    from tropdist._serving.recommend import best_columns, recommend_stored
+
+    call, wanted = _Call(run, values), as_ids(rows) if rows else None
+    if new:
+        model = fold_in(call.stored.model(), call.entries(new))
+        positions = np.arange(len(model.rows)) if wanted is None else model.rows.require(wanted, "row")
+        call.write(
+            [best_columns(model, positions, top, include_seen).table(model.rows.ids.take(positions), model.cols.ids)],
+            "col",
+        )
+    else:
+        with call.connect() as runner:
+            call.write(recommend_stored(call.stored, wanted, top, include_seen, runner), "col")
+
+
+@_command
+@click.option("--col", "cols", multiple=True, required=True, help="A column's id. Repeatable.")
+@_top
+@_labels
+@_output
+def similar(run: str, cols: tuple[str, ...], top: int, **values: Any) -> None:
+    """List the columns that are most like a column."""
+    from tropdist._data.vocabulary import as_ids
+    from tropdist._serving.recommend import similar_columns
+
+    call, ids = _Call(run, values), as_ids(cols)
+    model = call.stored.model()
+    picks = similar_columns(model, model.cols.require(ids, "column"), top)
+    call.write([picks.table(ids, model.cols.ids, ("col", "similar", "similarity"))], "similar")
+
+
+@_command
+@click.option("--row", help="Explain this row's recommendations. Default: describe the model's components.")
+@click.option("--col", "cols", multiple=True, help="Explain the row's score for this column instead. Repeatable.")
+@click.option("--utility", is_flag=True, help="For tc and piecewise: print the row's piecewise-linear utility.")
+@_top
+@_labels
+@_json
+def explain(
+    run: str, row: str | None, cols: tuple[str, ...], utility: bool, top: int, as_json: bool, **values: Any
+) -> None:
+    """Show which component decides a score, and what each component stands for."""
+    from tropdist._cli import prose
+    from tropdist._data.vocabulary import as_ids
+    from tropdist._serving import explain as reasons
+    from tropdist._serving.recommend import best_columns
+
+    if row is None and (cols or utility):
+        raise TropdistError("--col and --utility are about one row. Name it with --row.")
+    call = _Call(run, values)
+    model = call.stored.model()
+    ids, i = (
+        model.cols.ids.to_numpy(zero_copy_only=False),
+        None if row is None else model.rows.require(as_ids([row]), "row"),
+    )
+    result: dict[str, Any] = {"row": row}
+    if i is None:
+        result = {"components": reasons.components(model, ids, top)}
+    elif utility:
+        result["utility"] = reasons.utility(model, i[0])
+    else:
+        chosen = model.cols.require(as_ids(cols), "column") if cols else best_columns(model, i, top).cols[0]
+        result["cells"] = reasons.explain_cells(model, i[0], chosen[chosen >= 0], ids, 2)
+        deciding = {cell["component"] for cell in result["cells"]}
+        result["components"] = [c for c in reasons.components(model, ids, 3, i[0]) if c["component"] in deciding]
+    click.echo(json.dumps(result, indent=1)) if as_json else prose.show_explanation(result, call.title)
+
+
+@_command
+@click.argument("test", required=False)
+@_json
+@_cluster
+@_reading
+def evaluate(run: str, test: str | None, as_json: bool, **values: Any) -> None:
+    """Score the model on the held-out entries in TEST, or on the run's own split."""
+    from tropdist._cli.terminal import show_table
+    from tropdist._cli.train import show_metrics
+    from tropdist._serving import scoring
+
+    call = _Call(run, values)
+    if test:
+        metrics = scoring.score_entries(call.stored.model(), call.entries(test), call.terminal)
+    elif not (metrics := call.stored.summary() or {}):
+        with call.connect() as runner:
+            metrics = scoring.score_checkpoint(call.stored, runner)
+    if as_json:
+        click.echo(json.dumps(metrics, indent=1))
+    elif test:
+        show_table(["metric", "value"], [(name, value) for name, value in metrics.items() if value is not None])
+    else:
+        show_metrics(metrics)
+
+
+@_command
+@click.option("--output", metavar="FILE", help="Where to write the page. Default: RUN/report.html.")
+@_labels
+def report(run: str, **values: Any) -> None:
+    """Write one self-contained HTML page about the run."""
+    from tropdist._cli.terminal import show
+    from tropdist._serving.report import render
+
+    call = _Call(run, values)
+    where, folder = call.locate(run), call.stored.run
+    page = render(
+        where.name, call.stored.model(), call.stored.summary(), folder.read_history() if folder else [], call.labels
+    )
+    output = call.locate(
+        values["output"] or (f"{run.rstrip('/')}/report.html" if folder else f"{run.rstrip('/')}.html")
+    )
+    output.write(page.encode())
+    show(str(output))

@@ -1,0 +1,227 @@
+"""Starts or joins the cluster that the options ask for."""
+
+import contextlib
+import logging
+import os
+import signal
+import time
+import warnings
+from collections.abc import Iterator
+from importlib.util import find_spec
+from typing import Any
+
+from tropdist import _threads
+from tropdist._cluster import devices
+from tropdist._cluster.options import Resources
+from tropdist._cluster.runner import Runner
+from tropdist._errors import StoppedError, TropdistError
+from tropdist._messages import Messages
+from tropdist._version import __version__
+
+_LOCAL_CONFIG = {
+    "distributed.scheduler.work-stealing": False,  # tasks are placed beside their entries, and should stay there
+    "distributed.scheduler.dashboard.tasks.task-stream-length": 5000,
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.large-graph-warning-threshold": "1GB",
+}
+
+
+@contextlib.contextmanager
+def connect(
+    resources: Resources, messages: Messages, client: Any = None, check_workers: bool = True
+) -> Iterator[Runner]:
+    """A runner whose device is settled. A `client` of the caller's is used, and left open."""
+    local_device = None
+    if client is None and not resources.external:
+        problem = None if resources.device == "cpu" else devices.gpu_problem()
+        local_device = _choose_device(resources, {"this machine": problem})
+        if resources.workers == 0 or (resources.workers is None and not _wants_gpu_cluster(resources, local_device)):
+            previous = _threads.limit(resources.threads or 0)
+            try:
+                yield Runner(local_device)
+            finally:
+                _threads.limit(previous)
+            return
+
+    from tropdist._cluster import dashboard
+    from tropdist._cluster.remote import RemoteRunner
+
+    with contextlib.ExitStack() as stack:
+        if client is None:
+            client = _start(resources, local_device, stack) if local_device else _join(resources, stack)
+        runner = RemoteRunner(client, resources.wait, messages.warn)
+        runner.await_workers(resources.workers or 1)
+        runner.device = local_device or (_ask_device(client, resources) if check_workers else "cpu")
+        if link := dashboard.install(client, messages):
+            messages.say(f"Dashboard: {link}")
+        yield runner
+
+
+def _wants_gpu_cluster(resources: Resources, device: str) -> bool:
+    return device == "cuda" and (resources.device == "cuda" or find_spec("dask_cuda") is not None)
+
+
+def _choose_device(resources: Resources, problems: dict[str, str | None]) -> str:
+    failing = [(where, problem) for where, problem in problems.items() if problem]
+    if resources.device == "cuda" and failing:
+        raise TropdistError(
+            "--device cuda needs a GPU, but on {}, {}. Fix that, or use --device cpu.".format(*failing[0])
+        )
+    return "cpu" if failing or resources.device == "cpu" else "cuda"
+
+
+def worker_versions(client: Any) -> dict[str, str | None]:
+    def version() -> str | None:  # a local function travels by value, so it also runs where tropdist is missing
+        try:
+            import tropdist
+        except ImportError:
+            return None
+        return tropdist.__version__
+
+    return {where: found for where, found in client.run(version, on_error="ignore").items()}
+
+
+def _ask_device(client: Any, resources: Resources) -> str:
+    for worker, version in worker_versions(client).items():
+        if version != __version__:
+            found = f"has tropdist {version}" if version else "has no tropdist"
+            raise TropdistError(
+                f"Worker {worker} {found}, and the driver has {__version__}. Install the same version on both."
+            )
+    problems = {} if resources.device == "cpu" else client.run(devices.gpu_problem, on_error="ignore")
+    if resources.device == "auto" and not problems:
+        return "cpu"
+    return _choose_device(resources, {f"worker {worker}": problem for worker, problem in problems.items()})
+
+
+def _security(resources: Resources) -> Any:
+    from distributed import Security
+
+    if not resources.tls_ca_file:
+        return None
+    for path in filter(None, (resources.tls_ca_file, resources.tls_cert, resources.tls_key)):
+        if not os.path.isfile(path):
+            raise TropdistError(f"The TLS file {path} does not exist. Check the path.")
+    pairs = {"cert": resources.tls_cert, "key": resources.tls_key}
+    files = {f"tls_{role}_{kind}": path for role in ("client", "scheduler", "worker") for kind, path in pairs.items()}
+    return Security(require_encryption=True, tls_ca_file=resources.tls_ca_file, **files)
+
+
+@contextlib.contextmanager
+def _quiet_logs() -> Iterator[None]:
+    """Dask logs a traceback for each event that tropdist recovers from or explains itself."""
+    loggers = [logging.getLogger(name) for name in ("distributed", "distributed.client", "tornado", "asyncio", "bokeh")]
+    levels = [logger.level for logger in loggers]
+    for logger in loggers:
+        logger.setLevel(logger.level if os.environ.get("TROPDIST_DEBUG") else logging.CRITICAL + 1)
+    try:
+        yield
+    finally:
+        for logger, level in zip(loggers, levels):
+            logger.setLevel(level)
+
+
+def _close(resource: Any) -> None:
+    with contextlib.suppress(Exception):  # what has gone away needs no closing
+        resource.close(timeout=10)
+
+
+def _join(resources: Resources, stack: contextlib.ExitStack) -> Any:
+    from distributed import Client
+
+    stack.enter_context(_quiet_logs())
+    deadline = time.monotonic() + resources.wait
+    while resources.scheduler_file and not os.path.exists(resources.scheduler_file):
+        if time.monotonic() > deadline:
+            raise StoppedError(
+                f"{resources.scheduler_file} did not appear in {resources.wait:.0f} s. Start the scheduler, or give a longer --wait."
+            )
+        time.sleep(0.2)
+    where = resources.scheduler or resources.scheduler_file
+    try:
+        client = Client(
+            resources.scheduler,
+            scheduler_file=resources.scheduler_file,
+            security=_security(resources),
+            timeout=max(resources.wait, 1),
+            set_as_default=False,
+        )
+    except TropdistError:
+        raise
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        raise StoppedError(
+            f"Cannot reach the scheduler at {where} ({str(error).splitlines()[0]}). Check the address and the TLS "
+            "files, or give a longer --wait."
+        ) from None
+    stack.callback(_close, client)
+    return client
+
+
+@contextlib.contextmanager
+def _signals_held() -> Iterator[None]:
+    """Processes started inside never see Ctrl-C or SIGTERM: they must outlive it, to write the last checkpoint."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    from multiprocessing import resource_tracker
+
+    resource_tracker.ensure_running()  # it would unblock the signals when it starts
+    previous = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT, signal.SIGTERM})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, previous)
+
+
+def cluster_arguments(resources: Resources, device: str) -> dict[str, Any]:
+    """For `LocalCluster` or `LocalCUDACluster`. Unless each is named, some of their servers listen on every address."""
+    from dask.utils import parse_bytes
+
+    for name in "memory_limit", "gpu_pool", "gpu_memory_limit":
+        try:
+            parse_bytes(getattr(resources, name) or 0)
+        except ValueError:
+            raise TropdistError(f"--{name.replace('_', '-')} must be a size such as 4GB.") from None
+    security = _security(resources)
+    arguments = {
+        "n_workers": resources.workers,
+        "threads_per_worker": resources.threads or max(_threads.cores() // (resources.workers or 1), 1),
+        "host": resources.host,
+        "dashboard_address": f"{resources.host}:{resources.dashboard_port}",
+        "protocol": "tls" if security else "tcp",
+        "security": security,
+        "memory_limit": resources.memory_limit or "auto",
+        "silence_logs": logging.WARNING if os.environ.get("TROPDIST_DEBUG") else logging.CRITICAL + 1,
+    }
+    if device == "cuda":
+        arguments.update(threads_per_worker=1, device_memory_limit=resources.gpu_memory_limit or "default")
+        if resources.gpu_pool:
+            arguments.update(rmm_pool_size=resources.gpu_pool, rmm_allocator_external_lib_list=["cupy"])
+        if resources.ucx:
+            arguments.update(protocol="ucx")
+    return arguments
+
+
+def _start(resources: Resources, device: str, stack: contextlib.ExitStack) -> Any:
+    import dask
+    from distributed import Client, LocalCluster
+
+    stack.enter_context(dask.config.set(_LOCAL_CONFIG))
+    stack.enter_context(_quiet_logs())
+    arguments = cluster_arguments(resources, device)
+    with _signals_held(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Port .* is already in use")
+        try:
+            if device == "cuda":
+                from dask_cuda import LocalCUDACluster
+
+                cluster = LocalCUDACluster(**arguments)
+            else:
+                cluster = LocalCluster(processes=True, **arguments)
+        except Exception as error:  # NVML's errors are no RuntimeError
+            remedy = "Check the GPU options and the cuda12 or cuda13 extra" if device == "cuda" else "Check --host"
+            raise TropdistError(f"Cannot start a local cluster: {error}. {remedy}, or use --workers 0.") from None
+        stack.callback(_close, cluster)
+        client = Client(cluster, set_as_default=False)
+        stack.callback(_close, client)
+    return client

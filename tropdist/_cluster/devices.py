@@ -1,0 +1,28 @@
+"""What a process can compute on."""
+
+from importlib.util import find_spec
+
+
+def gpu_problem() -> str | None:
+    """Why this process cannot use a GPU, or None if it can. It creates no CUDA context."""
+    if find_spec("cupy") is None:
+        return "CuPy is not installed (install tropdist's extra cuda12 or cuda13)"
+    try:
+        import cupy
+
+        return None if cupy.cuda.runtime.getDeviceCount() > 0 else "no GPU is visible"
+    except Exception as error:  # CuPy's and the driver's errors share no base class
+        return f"CUDA is not usable ({str(error).strip().splitlines()[0]})"
+
+
+def gpu_memory() -> int:
+    import cupy
+
+    return int(cupy.cuda.runtime.memGetInfo()[1])
+
+
+def gpu_name() -> str:
+    import cupy
+
+    properties = cupy.cuda.runtime.getDeviceProperties(cupy.cuda.runtime.getDevice())
+    return f"cuda ({properties['name'].decode()}, sm_{properties['major']}{properties['minor']}, {gpu_memory() / 2**30:.0f} GiB)"

@@ -1,0 +1,105 @@
+"""What `tropdist doctor` checks, in each process that would compute."""
+
+import platform
+import uuid
+from dataclasses import dataclass, field
+from importlib import metadata
+from typing import Any
+
+from tropdist import _threads
+from tropdist._cluster import devices
+from tropdist._cluster.connect import worker_versions
+from tropdist._cluster.runner import Runner
+from tropdist._errors import TropdistError
+from tropdist._kernels import contract
+from tropdist._kernels.interface import Shape
+from tropdist._store.folder import Location
+from tropdist._version import __version__
+
+_PACKAGES = ("dask", "distributed", "numpy", "numba", "zarr", "pyarrow", "dask-cuda", "cupy-cuda12x", "cupy-cuda13x")
+
+
+@dataclass
+class Report:
+    device: str = "not checked"
+    versions: str = ""
+    kernels: list[tuple[str, str, float]] = field(default_factory=list)
+    faults: list[str] = field(default_factory=list)
+
+
+def versions() -> str:
+    found = [f"tropdist {__version__}", f"Python {platform.python_version()}"]
+    found += [
+        f"{name} {package.version}" for name in _PACKAGES for package in list(metadata.distributions(name=name))[:1]
+    ]
+    return ", ".join(found)
+
+
+def _check_kernels(device: str, report: Report, rows: int) -> None:
+    """Agreement on small awkward cases, and the time of one larger case of each kernel."""
+    wrong: dict[str, str] = {}
+    for shape in Shape(5), Shape(70), Shape(3, 9):
+        for case in contract.cases(shape):
+            if not contract.agrees(device, case):
+                wrong.setdefault(case[1], f"{case[0]}, rank {shape.rank}")
+    timed = set()
+    for case in contract.cases(Shape(64), rows, rows, 0.1):
+        if case[1] not in timed:
+            timed.add(case[1])
+            seconds = min(contract.run(device, case)[1] for _ in range(2))
+            report.kernels.append((case[1], "DIFFERS" if case[1] in wrong else "agrees", 1000 * seconds))
+    report.faults += [
+        f"The kernel {name} differs from the reference ({case}). Do not train here." for name, case in wrong.items()
+    ]
+
+
+def examine(wanted: str, probe: Location | None, rows: int = 1000) -> Report:
+    problem = devices.gpu_problem()
+    device = "cpu" if problem or wanted == "cpu" else "cuda"
+    cores = f"cpu ({platform.machine()}, {_threads.cores()} cores)" + (f"; no GPU, as {problem}" if problem else "")
+    report = Report(devices.gpu_name() if device == "cuda" else cores, versions())
+    if problem and wanted == "cuda":
+        report.faults.append(f"--device cuda needs a GPU, but {problem}.")
+    try:
+        _check_kernels(device, report, rows)
+    except Exception as error:  # whatever stops a kernel is this command's finding
+        report.faults.append(f"A kernel failed: {type(error).__name__}: {error}")
+    if probe is not None:
+        try:
+            if (probe / "driver").exists():
+                (probe / uuid.uuid4().hex).write(b"worker")
+            else:
+                report.faults.append(
+                    f"It cannot see what the driver wrote to {probe.parent}. Use a shared file system or an object store."
+                )
+        except TropdistError as error:
+            report.faults.append(str(error))
+    return report
+
+
+def examine_all(runner: Runner, wanted: str, run: Location | None) -> dict[str, Report]:
+    probe = run and run / f".doctor-{uuid.uuid4().hex[:8]}"
+    existed = run and run.exists()
+    try:
+        if probe:
+            (probe / "driver").write(b"driver")
+        client: Any = getattr(runner, "client", None)
+        if client is None:
+            return {"This process": examine(wanted, probe)}
+        found = worker_versions(client)
+        # As tasks, since compiling on a worker's event loop would stop its heartbeat.
+        checks = {
+            w: client.submit(examine, wanted, probe, workers=[w], pure=False)
+            for w, version in found.items()
+            if version == __version__
+        }
+        mismatch = "It has tropdist {}, and the driver has " + __version__ + ". Install the same version."
+        return {
+            f"Worker {w}": checks[w].result()
+            if w in checks
+            else Report(faults=[mismatch.format(found[w] or "nowhere")])
+            for w in sorted(found)
+        }
+    finally:
+        if run and probe:
+            (probe if existed else run).remove()

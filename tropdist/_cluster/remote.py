@@ -1,0 +1,198 @@
+"""The runner for a Dask cluster: it collects tasks into one graph, places them, and notices what goes missing."""
+
+import contextlib
+import itertools
+import time
+import uuid
+from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError
+from typing import Any, TypeVar
+
+import dask
+from dask.task_spec import Task, TaskRef
+from distributed import Client, Future, KilledWorker, get_worker
+
+from tropdist import _threads
+from tropdist._cluster.runner import Ref, Runner
+from tropdist._errors import StoppedError
+
+T = TypeVar("T")
+
+TOPIC = "tropdist"
+_LINEAGE = 2000  # tasks that the scheduler may remember before they are cut off
+_POLL = 0.5
+_SILENCE = 10.0  # seconds for the scheduler to answer one request
+_GRACE = 15.0  # seconds that an interrupted run waits for workers, which the same signal may have ended
+
+
+class WorkLostError(Exception):
+    """Results went away with a worker, and Dask cannot compute them again."""
+
+
+def _on_worker(function: Callable[..., Any], *args: Any) -> Any:
+    _threads.limit(get_worker().state.nthreads)
+    return function(*args)
+
+
+def _adopt(key: Any) -> Any:
+    """Take over a value that this worker holds, without depending on it. It cannot be run again elsewhere."""
+    try:
+        return get_worker().data[key]
+    except KeyError:
+        raise WorkLostError from None
+
+
+class RemoteRunner(Runner):
+    remote = True
+
+    def __init__(self, client: Client, patience: float, warn: Callable[[str], None]) -> None:
+        super().__init__()
+        self.client, self.patience, self.warn = client, patience, warn
+        self.submitted = 0
+        self._token, self._counter = uuid.uuid4().hex, itertools.count()
+        self._graph: dict[Any, Task] = {}
+        self._placement: dict[Any, list[str]] = {}
+        self._inputs: list[Future] = []  # kept alive until the graph that names them is submitted
+        self._cut_at = 0
+        self._checked = 0.0
+        self.workers: dict[str, Any] = {}
+
+    def await_workers(self, count: int = 1) -> None:
+        began, warned = time.monotonic(), False
+        while True:
+            workers = self._ask_workers()
+            if workers is not None and len(workers) >= count:
+                self.workers, self._checked = dict(sorted(workers.items())), time.monotonic()
+                return
+            problem = "The scheduler does not answer" if workers is None else f"The cluster has {len(workers)} workers"
+            waited = time.monotonic() - began
+            if waited >= (min(self.patience, _GRACE) if self.interrupted() else self.patience):
+                raise StoppedError(f"{problem} after {waited:.0f} s. Bring the cluster back, or give a longer --wait.")
+            if waited > 5 and not warned:
+                self.warn(f"{problem}. Waiting up to {self.patience:.0f} s.")
+                warned = True
+            time.sleep(_POLL / 2)
+
+    def _ask_workers(self) -> dict[str, Any] | None:
+        if self.client.status == "closed":
+            raise StoppedError("The connection to the scheduler is lost. Bring the cluster back.")
+        try:
+            return self.client.sync(self.client.scheduler.identity, n_workers=-1, callback_timeout=_SILENCE)["workers"]
+        except (OSError, AttributeError, RuntimeError, CancelledError):
+            return None
+
+    def _worker(self, place: float) -> str:
+        return list(self.workers)[int(place * len(self.workers))]
+
+    def together(self, place: float, other: float) -> bool:
+        return self._worker(place) == self._worker(other)
+
+    def _add(self, name: str, worker: str, *call: Any) -> TaskRef:
+        key = f"{name}-{self._token}", next(self._counter)
+        self._inputs += [part for part in call if isinstance(part, Future)]
+        self._graph[key] = Task(key, *(TaskRef(part.key) if isinstance(part, Future) else part for part in call))
+        self._placement[key] = [worker]
+        return TaskRef(key)
+
+    def map(
+        self, name: str, function: Callable[..., Any], jobs: Sequence[tuple[Any, ...]], places: Sequence[float] = ()
+    ) -> list[Ref]:
+        places = places or [n / len(jobs) for n in range(len(jobs))]
+        return [self._add(name, self._worker(place), _on_worker, function, *job) for job, place in zip(jobs, places)]
+
+    def persist(self, *groups: Sequence[Ref]) -> list[list[Ref]]:
+        graph, placement, inputs = self._graph, self._placement, self._inputs
+        self._graph, self._placement, self._inputs = {}, {}, []
+        keys = [ref.key for group in groups for ref in group if type(ref) is TaskRef]
+        futures: dict[Any, Future] = {}
+        if keys:
+            if any(future.status in ("cancelled", "error") for future in inputs):
+                raise WorkLostError
+            try:
+                with dask.annotate(workers=placement.get, allow_other_workers=True):
+                    futures = dict(zip(keys, self.client.get(graph, keys, sync=False)))
+            except Exception:
+                if self.client.status == "running":
+                    raise
+                raise WorkLostError from None
+            self.submitted += len(graph)
+        del inputs  # so that each is freed once its last task has run
+        results = [[futures[ref.key] if type(ref) is TaskRef else ref for ref in group] for group in groups]
+        self._wait([ref for group in results for ref in group if isinstance(ref, Future)])
+        return results
+
+    def _wait(self, futures: list[Future]) -> None:
+        while pending := [future for future in futures if future.status != "finished"]:
+            for future in pending:
+                if future.status == "cancelled":
+                    raise WorkLostError
+                if future.status == "error":
+                    raise future.exception().with_traceback(future.traceback())
+            with contextlib.suppress(TimeoutError):
+                pending[-1].exception(timeout=_POLL)  # `distributed.wait` works only for the default client
+            if time.monotonic() - self._checked > _POLL:
+                self.await_workers()
+
+    def gather(self, refs: Sequence[Ref]) -> list[Any]:
+        (results,) = self.persist(refs)
+        futures = [result for result in results if isinstance(result, Future)]
+
+        async def fetch() -> list[Any]:
+            return await self.client.gather(futures, asynchronous=True)
+
+        # Without a limit, `gather` would wait for ever for a result that went away with the last worker.
+        limit = _SILENCE
+        while True:
+            try:
+                values = iter(self.client.sync(fetch, callback_timeout=limit))
+                return [next(values) if isinstance(result, Future) else result for result in results]
+            except TimeoutError:
+                self.await_workers()
+                self._wait(futures)
+                limit *= 2
+
+    def detach(self, *groups: Sequence[Ref]) -> list[list[Ref]]:
+        if self.submitted - self._cut_at < _LINEAGE:
+            return super().detach(*groups)
+        holders = self.client.who_has([future for group in groups for future in group])
+        if not all(holders.get(future.key) for group in groups for future in group):
+            return super().detach(*groups)
+        adopted = self.persist(
+            *([self._add("keep", holders[f.key][0], _adopt, f.key) for f in group] for group in groups)
+        )
+        self._cut_at = self.submitted
+        return adopted
+
+    def resiliently(self, action: Callable[[], T], progress: Callable[[], int] = int) -> T:
+        furthest, killed, lost = -1, 0, 0
+        while True:
+            try:
+                return action()
+            except (WorkLostError, KilledWorker, CancelledError, OSError) as error:
+                if (
+                    isinstance(error, OSError)
+                    and not isinstance(error, ConnectionError | TimeoutError)
+                    and "Comm" not in type(error).__name__
+                ):
+                    raise
+                if progress() > furthest:
+                    furthest, killed, lost = progress(), 0, 0
+                killed, lost = killed + isinstance(error, KilledWorker), lost + 1
+            if killed > 2 or lost > 50:
+                raise StoppedError(
+                    "Workers keep dying at the same point, most likely for lack of memory. Give them more "
+                    "(--memory-limit), or add workers."
+                )
+            self._graph, self._placement, self._inputs = {}, {}, []
+            self.await_workers()
+            self.warn("A worker was lost with its results. Computing them again.")
+
+    def slots(self) -> int:
+        return sum(worker["nthreads"] for worker in self.workers.values())
+
+    def memory_limits(self) -> list[int]:
+        return [worker["memory_limit"] or 1 << 62 for worker in self.workers.values()]
+
+    def publish(self, run: str, records: list[dict[str, Any]]) -> None:
+        if self.client.status == "running":
+            self.client.log_event(TOPIC, {"run": run, "records": records})

@@ -1,0 +1,116 @@
+"""Which column of a table of entries holds what."""
+
+import re
+from typing import NamedTuple
+
+from tropdist._data.entries import quoted
+from tropdist._data.options import Reading
+from tropdist._errors import TropdistError
+
+_ROW = (
+    r"(user|usr|row|customer|person|member|visitor|account|viewer|reviewer|session)s?(id|idx|index|name|key)?|uid|u|i"
+)
+_COL = r"(item|movie|film|col|column|product|book|song|track|artist|article|anime|game|business)s?(id|idx|index|name|key)?|iid|isbn|asin|sku|j"
+_VALUE = r"(book|user|movie)?ratings?|values?|val|score|stars|y|overall|(play)?counts?|plays|quantity|preference"
+_UNUSED = r"(unix)?(time(stamp)?|ts|date(time)?|(created|rated|updated)(at|on)?)|unnamed\d*|index|indexlevel\d+|"
+
+
+class Roles(NamedTuple):
+    row: int
+    col: int
+    value: int | None
+    weight: int | None
+
+    def describe(self, names: list[str] | None) -> str:
+        words = "rows", "columns", "values", "weights"
+        labels = [(word, n) for word, n in zip(words, self) if n is not None]
+        return ", ".join(f"{word} from {quoted(names[n]) if names else f'field {n + 1}'}" for word, n in labels)
+
+
+def _plain(name: str) -> str:
+    return re.sub(r"[\W_]+", "", name.lower())
+
+
+def _matches(pattern: str, names: list[str]) -> list[int]:
+    return [n for n, name in enumerate(names) if re.fullmatch(pattern, _plain(name))]
+
+
+def names_ids(names: list[str]) -> bool:
+    return bool(_matches(_ROW, names) and _matches(_COL, names))
+
+
+def has_known_name(names: list[str]) -> bool:
+    return bool(_matches(f"{_ROW}|{_COL}|{_VALUE}", [name for name in names if len(name) > 1])) or names[:2] == [
+        "i",
+        "j",
+    ]
+
+
+def given_columns(reading: Reading) -> dict[str, str]:
+    given = {role: getattr(reading, f"{role}_column") for role in Roles._fields}
+    return {role: text for role, text in given.items() if text is not None}
+
+
+def find_column(wanted: str, flag: str, names: list[str] | None, width: int, name: str) -> int:
+    for simplify in str, _plain:
+        found = [n for n, text in enumerate(names or []) if simplify(text) == simplify(wanted)]
+        if len(found) == 1:
+            return found[0]
+    if wanted.isdecimal() and 1 <= int(wanted) <= width:
+        return int(wanted) - 1
+    choices = f"{', '.join(map(quoted, names[:20]))}, or " if names else ""
+    raise TropdistError(f"{name} has no single column {quoted(wanted)}. Give {flag} one of: {choices}1 to {width}.")
+
+
+def assign(names: list[str] | None, numeric: list[bool], reading: Reading, need_values: bool, name: str) -> Roles:
+    """Flags decide first, then well-known names, then position where only one reading is left."""
+    width = len(numeric)
+    roles: dict[str, int | None] = {}
+    for role, wanted in given_columns(reading).items():
+        no_values = role == "value" and wanted.lower() == "none"
+        roles[role] = None if no_values else find_column(wanted, f"--{role}-column", names, width, name)
+    taken = [n for n in roles.values() if n is not None]
+    if len(set(taken)) < len(taken):
+        raise TropdistError(
+            "Two of --row-column, --col-column, --value-column and --weight-column name the same column."
+        )
+
+    def unclear(role: str, candidates: list[int]) -> TropdistError:
+        listed = ", ".join(quoted(names[n]) if names else str(n + 1) for n in candidates[:12])
+        what = {"row": "row ids", "col": "column ids", "value": "values"}[role]
+        flags = "--value-column, or say --value-column none" if role == "value" else "--row-column and --col-column"
+        return TropdistError(f"{name}: it is unclear which column holds the {what} ({listed}). Name it with {flags}.")
+
+    def free() -> list[int]:
+        return [n for n in range(width) if n not in roles.values() and n not in _matches(_UNUSED, names or [])]
+
+    for role, pattern in ("row", _ROW), ("col", _COL), ("value", _VALUE):
+        found = [n for n in _matches(pattern, names or []) if n in free()]
+        found = [n for n in found if names and _plain(names[n]).endswith("id")] or found
+        if role not in roles and len(found) == 1:
+            roles[role] = found[0]
+        elif role not in roles and found and (role != "value" or need_values):
+            raise unclear(role, found)
+
+    by_position = [role for role in ("row", "col") if role not in roles]
+    if len(free()) < len(by_position):
+        raise TropdistError(f"{name} needs a column of row ids and one of column ids. Check --delimiter and --layout.")
+    if names and by_position and len(free()) > len(by_position) + ("value" not in roles):
+        raise unclear(by_position[0], free())
+    roles.update(zip(by_position, free()))
+
+    if "value" not in roles:
+        candidates = free()[:1] if by_position or not names else [n for n in free() if numeric[n]]
+        if not need_values:
+            candidates = []
+        elif candidates and names and not by_position:
+            raise unclear("value", candidates)
+        roles["value"] = candidates[0] if candidates else None
+    return Roles(roles["row"], roles["col"], roles["value"], roles.get("weight"))  # type: ignore[arg-type]
+
+
+def label_fields(names: list[str]) -> tuple[int, int] | None:
+    """Where a labels file's header has the id and the title, if this line is such a header."""
+    titles = _matches(r"(movie|film|item|book|product)?(title|name|label)", names)
+    ids = [n for n in _matches(f"id|{_COL}", names) if n not in titles]
+    return (ids[0], titles[0]) if ids and titles else None

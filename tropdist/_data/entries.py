@@ -1,0 +1,122 @@
+"""What every reader produces, and the limits that they all enforce."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from tropdist._errors import TropdistError
+
+MAX_LINE = 64 << 20  # characters
+MAX_ID = 4096  # bytes
+MAX_IDS = (1 << 31) - 1
+MAX_EMPTY_IDS = 50_000_000  # rows or columns that a shape declares beyond its entries
+MAX_EXPANSION, FREE_EXPANSION = 500, 128 << 20  # compressed data may grow by this factor, or to this size
+MAX_VALUE = 1e30
+
+Place = Callable[[int], str]  # names the n-th item of a batch for a message: "ratings.csv, line 12"
+
+
+@dataclass
+class Entries:
+    """A batch of entries. Ids are text or whole numbers, and a NaN value means that the line had none."""
+
+    rows: pa.Array
+    cols: pa.Array
+    values: np.ndarray | None = None
+    weights: np.ndarray | None = None
+    # A matrix has rows and columns even where it has no entries, and has an order for them.
+    all_rows: pa.Array | None = None
+    all_cols: pa.Array | None = None
+
+
+@dataclass
+class Notes:
+    """How a file was read, in words for the user. Readers add to it as they go."""
+
+    facts: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+def quoted(value: Any) -> str:
+    text = repr(str(value))
+    return text if len(text) <= 60 else text[:56] + "...'"
+
+
+def check_expansion(name: str, packed: int, unpacked: int) -> None:
+    if unpacked > max(FREE_EXPANSION, MAX_EXPANSION * packed):
+        raise TropdistError(
+            f"{name} expands to over {MAX_EXPANSION} times its size. If that is right, decompress it yourself first."
+        )
+
+
+def first_true(mask: Any) -> int | None:
+    mask = np.asarray(mask)
+    return int(mask.argmax()) if mask.any() else None
+
+
+def checked_values(values: np.ndarray, missing: Any, place: Place, what: str = "value") -> np.ndarray:
+    """The values as float32, with NaN just where they are `missing`."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        if (bad := first_true(~(np.abs(values) <= np.float32(MAX_VALUE)) & ~np.asarray(missing))) is not None:
+            raise TropdistError(
+                f"{place(bad)}: the {what} {values[bad]} is NaN, infinite or beyond ±{MAX_VALUE:g}. Correct or remove it."
+            )
+        return np.where(missing, np.nan, values).astype(np.float32)
+
+
+def checked_weights(weights: np.ndarray, place: Place) -> np.ndarray:
+    if (bad := first_true(~(weights >= 0))) is not None:
+        raise TropdistError(f"{place(bad)}: the weight is missing or negative. Give a number of at least 0.")
+    return weights
+
+
+def checked_ids(ids: pa.Array, place: Place) -> pa.Array:
+    """Ids as integers or as trimmed text. Whole floats, which spreadsheets and pandas make of integers, count as such."""
+    if isinstance(ids, pa.ChunkedArray):
+        ids = ids.combine_chunks()
+    if pa.types.is_dictionary(ids.type):
+        ids = ids.dictionary_decode()
+    if pa.types.is_floating(ids.type):
+        numbers = ids.fill_null(0).to_numpy()
+        exact = 2.0 ** (np.finfo(numbers.dtype).nmant + 1)
+        if (bad := first_true(~((numbers == np.round(numbers)) & (np.abs(numbers) <= exact)))) is not None:
+            raise TropdistError(
+                f"{place(bad)}: the id {numbers[bad]} is a fraction, or has lost digits. Store ids as text or integers; "
+                "for a matrix, use --layout dense."
+            )
+        ids = ids.cast(pa.int64())
+    empty = ids.is_null()
+    if not pa.types.is_integer(ids.type):
+        try:
+            ids = pc.utf8_trim_whitespace(ids.cast(pa.large_string()))
+        except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+            raise TropdistError(
+                f"{place(0)}: ids of type {ids.type} cannot be used. Store them as text or integers."
+            ) from None
+        lengths = pc.binary_length(ids).fill_null(0).to_numpy()
+        if (bad := first_true(lengths > MAX_ID)) is not None:
+            raise TropdistError(
+                f"{place(bad)}: an id is longer than {MAX_ID} bytes. Check the delimiter and the columns."
+            )
+        empty = lengths == 0
+    if (bad := first_true(empty)) is not None:
+        raise TropdistError(f"{place(bad)}: an id is empty. Fill it in or remove the line.")
+    return ids
+
+
+def counted_ids(count: int, start: int = 0) -> pa.Array:
+    return pa.array(np.arange(start, start + count))
+
+
+def matrix_entries(values: np.ndarray, rows: pa.Array, cols: pa.Array, place: Place) -> Iterator[Entries]:
+    """The entries of some rows of a dense matrix, where NaN is an unobserved cell. `place` names a row."""
+    step = max((1 << 21) // max(len(cols), 1), 1)
+    for start in range(0, len(rows), step):
+        part = np.asarray(values[start : start + step], np.float64)
+        i, j = np.nonzero(~np.isnan(part))
+        observed = checked_values(part[i, j], False, lambda n: f"{place(start + i[n])}, column {quoted(cols[j[n]])}")  # noqa: B023
+        yield Entries(rows.take(i + start), cols.take(j), observed, None, rows[start : start + step], cols)

@@ -1,0 +1,228 @@
+"""From the user's data to a Dataset. The workers parse and sort; the driver sees only ids and counts."""
+
+import json
+import math
+import operator
+import os
+import uuid
+from collections import Counter
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from tropdist._cluster.runner import Ref, Runner
+from tropdist._data import files, shuffle
+from tropdist._data.dataset import MANIFEST, Dataset, StoredBlock, block_file, to_ipc
+from tropdist._data.entries import quoted
+from tropdist._data.options import Preparing, Reading
+from tropdist._data.vocabulary import Axis, Tally, Vocabulary
+from tropdist._errors import DamagedError, TropdistError
+from tropdist._messages import Messages
+from tropdist._store.folder import Location, digest
+
+_FAN_IN = 8
+
+
+def choose_grid(entries: int, rows: int, cols: int) -> tuple[int, int]:
+    """Few blocks, because tasks are dear: 2 at a million entries, 8 at 100 million, 64 at 10 billion.
+
+    Of the shapes with that many blocks, take the one that moves the fewest factor rows in a step.
+    """
+    power = 0 if entries < 500_000 else max(math.ceil(math.log2(max(math.sqrt(entries / 2.5e6), entries / 2e8))), 1)
+    return min(((1 << n, 1 << (power - n)) for n in range(power, -1, -1)), key=lambda g: g[1] * rows + g[0] * cols)
+
+
+def as_source(data: Any, storage: dict[str, Any] | None = None) -> Any:
+    return Location(data, storage) if isinstance(data, str | os.PathLike) else data
+
+
+def _file_digest(file: Location) -> str:
+    def chunks() -> Any:
+        for part in file.files():
+            with part.open() as stream:
+                yield from iter(lambda: stream.read(1 << 22), b"")
+
+    try:
+        return digest(chunks())
+    except FileNotFoundError:
+        return ""
+
+
+def _is_intact(block: StoredBlock) -> bool:
+    try:
+        block.load()
+    except DamagedError:
+        return False
+    return True
+
+
+def signature(
+    source: Location, features: Location | None, reading: Reading, preparing: Preparing, runner: Runner
+) -> str:
+    """Stands for the files' bytes and the way they are read. Much cheaper than parsing them."""
+    paths = files.list_files(source) + (files.list_files(features) if features else [])
+    digests = runner.gather(runner.map("checksum", _file_digest, [(path,) for path in paths]))
+    return digest([json.dumps([digests, vars(reading), {**vars(preparing), "features": None}]).encode()])
+
+
+def reusable(folder: Location, expected: str | None, runner: Runner) -> Dataset | None:
+    """The stored dataset, if it is whole and has the expected signature (None: any)."""
+    try:
+        if not (folder / MANIFEST).exists() or expected not in (None, Dataset.manifest(folder)["signature"]):
+            return None
+        dataset = Dataset.open(folder)
+    except DamagedError:
+        return None
+    return dataset if all(runner.gather(runner.map("checksum", _is_intact, [(b,) for b in dataset.blocks]))) else None
+
+
+def _compute(part: Any) -> Any:
+    return part.compute(scheduler="sync")
+
+
+def _sources(data: Any, runner: Runner) -> list[tuple[Any, tuple[int, int]]]:
+    """Each file, chunk or partition, with the cell at which it starts."""
+    if isinstance(data, Location):
+        return [(file, (0, 0)) for file in files.list_files(data)]
+    if not hasattr(data, "to_delayed"):
+        return [(data, (0, 0))]
+    if hasattr(data, "numblocks"):
+        if data.ndim != 2:
+            raise TropdistError(f"The data must be a matrix, not of shape {data.shape}.")
+        data = data.compute_chunk_sizes() if np.isnan(data.shape).any() else data
+        starts = [np.cumsum([0, *sizes[:-1]]).tolist() for sizes in data.chunks]
+        parts, corners = list(data.to_delayed().ravel()), [(i, j) for i in starts[0] for j in starts[1]]
+    else:
+        parts, corners = data.to_delayed(), [(0, 0)] * data.npartitions
+    client = getattr(runner, "client", None)
+    return list(zip(client.compute(parts) if client else map(_compute, parts), corners))
+
+
+def _check_reports(reports: list[shuffle.Report], preparing: Preparing, messages: Messages) -> bool:
+    """Tell the user how the data was read, and return whether its feedback is implicit."""
+    name = reports[0].name if len(reports) == 1 else f"{reports[0].name} and {len(reports) - 1} more"
+    filled = [report for report in reports if report.entries]
+    if not filled:
+        raise TropdistError(
+            f"{name} is empty: it has no entries{' with a value' * any(r.without_value for r in reports)}. Check the file."
+        )
+    if odd := next(
+        (report for report in filled if report.valued != filled[0].valued and preparing.feedback != "implicit"), None
+    ):
+        raise TropdistError(
+            f"Only one of {filled[0].name} and {odd.name} has values. Make them alike, or use --feedback implicit."
+        )
+    if preparing.feedback == "explicit" and not filled[0].valued:
+        raise TropdistError(
+            f"{name} has no values, which --feedback explicit needs. Name a --value-column, or use --feedback implicit."
+        )
+    for facts, count in Counter("; ".join(report.notes.facts) for report in filled).items():
+        first = next(report.name for report in filled if "; ".join(report.notes.facts) == facts)
+        messages.say(f"Read {first}{f' and {count - 1} more' * (count > 1)}: {facts}.")
+    for warning in [warning for report in reports for warning in report.notes.warnings][:10]:
+        messages.warn(warning)
+    if skipped := sum(report.without_value for report in reports):
+        messages.warn(f"{skipped:,} of the rows had no value, and were left out.")
+    return preparing.feedback == "implicit" or not filled[0].valued
+
+
+def _axes(tallies: list[Tally], entries: int, preparing: Preparing) -> list[Axis]:
+    tallies = [tally.filled() for tally in tallies] if preparing.fill_ids else tallies
+    grid = (
+        map(int, preparing.grid.split("x")) if preparing.grid else choose_grid(entries, *(len(t.ids) for t in tallies))
+    )
+    return [Axis.deal(tally, blocks, salt) for salt, (tally, blocks) in enumerate(zip(tallies, grid))]
+
+
+def read_entries(data: Any, reading: Reading, implicit: bool, messages: Messages) -> pa.Table:
+    """Data of modest size as one table in its own order: row and col as text, and value and weight if it has them."""
+    reports, tables = [], []
+    for source, corner in _sources(data, Runner()):
+        reports.append(shuffle.Report(str(source) if isinstance(source, Location) else "The data"))
+        if batches := list(shuffle.batches_of(source, reading, implicit, reports[-1], corner)):
+            tables.append(shuffle.as_table(batches, reports[-1].name))
+    _check_reports(reports, Preparing(feedback="implicit" if implicit else None), messages)
+    return pa.concat_tables(tables).unify_dictionaries().combine_chunks()
+
+
+def read_features(source: Any) -> pa.Table:
+    """A matrix with one line of features for each column of Y, as a table of `id` and `x`."""
+    table = read_entries(source, Reading(layout="dense"), False, Messages())
+    ids, names = (table[name].chunk(0) for name in ("row", "col"))
+    if len(table) < len(ids.dictionary) * len(names.dictionary):
+        raise TropdistError("The features have empty cells. Fill them in.")
+    X = np.empty((len(ids.dictionary), len(names.dictionary)), np.float32)
+    X[ids.indices.to_numpy(), names.indices.to_numpy()] = table["value"].to_numpy()
+    return pa.table({"id": ids.dictionary, "x": pa.FixedSizeListArray.from_arrays(X.ravel(), X.shape[1])})
+
+
+def _features_for(cols: Axis, features: pa.Table) -> pa.Table:
+    """The grid's columns in stored order, and then those that only the features name."""
+    found = Vocabulary(features["id"].combine_chunks()).find(cols.ids)
+    if (found < 0).any():
+        raise TropdistError(
+            f"The features lack {int((found < 0).sum()):,} of the data's columns, such as {quoted(cols.ids[int(found.argmin())])}. "
+            "Give each column a line that starts with its id, under a header whose first name is 'id'."
+        )
+    return features.take(np.concatenate([found, np.setdiff1d(np.arange(len(features)), found)])).combine_chunks()
+
+
+def ingest(
+    data: Any,
+    reading: Reading,
+    preparing: Preparing,
+    runner: Runner,
+    messages: Messages,
+    folder: Location | None = None,
+    features: Any = None,
+) -> Dataset:
+    """With a `folder`, the blocks and all that is in transit are files there, and memory stays bounded."""
+    feature_table = None if features is None else read_features(features)
+    sources = _sources(data, runner)
+    scratch = folder and folder / "scratch" / uuid.uuid4().hex[:8]
+    try:
+        jobs = [
+            (source, corner, reading, preparing.feedback == "implicit", scratch and scratch / str(n), len(sources) == 1)
+            for n, (source, corner) in enumerate(sources)
+        ]
+        (scanned,) = runner.persist(runner.map("read", shuffle.scan, jobs))
+        reports = runner.gather(runner.map("read", operator.attrgetter("report"), [(ref,) for ref in scanned]))
+        implicit = _check_reports(reports, preparing, messages)
+        listed = sum(report.entries for report in reports)
+
+        tallies: list[Ref] = runner.map("count-ids", shuffle.merge_tallies, [(ref,) for ref in scanned])
+        while len(tallies) > 1:
+            groups = [tuple(tallies[n : n + _FAN_IN]) for n in range(0, len(tallies), _FAN_IN)]
+            tallies = runner.map("count-ids", shuffle.merge_tallies, groups)
+        both = runner.call("deal-ids", _axes, tallies[0], listed, preparing)
+        (axes,) = runner.persist(runner.map("deal-ids", operator.getitem, [(both, 0), (both, 1)], [0.0, 0.0]))
+        rows, cols = runner.gather(axes)
+
+        (routed,) = runner.persist(runner.map("route", shuffle.route, [(ref, *axes) for ref in scanned]))
+        jobs = [(n, *axes, folder and block_file(folder, n), *routed) for n in range(len(rows.sizes) * len(cols.sizes))]
+        built = runner.map("assemble", shuffle.assemble, jobs)
+        blocks, facts = runner.persist(
+            *(runner.map("assemble", operator.getitem, [(ref, part) for ref in built]) for part in (0, slice(1, None)))
+        )
+        checksums, counts, weighted = zip(*runner.gather(facts))
+        blocks = runner.gather(blocks) if folder else blocks
+    finally:
+        if folder:
+            (folder / "scratch").remove()
+    if repeats := listed - sum(counts):
+        messages.warn(
+            f"{repeats:,} of the rows repeated an earlier pair, and were {'merged' if implicit else 'averaged'} with it."
+        )
+    if implicit and sum(counts) == len(rows) * len(cols):
+        raise TropdistError(
+            "Every cell is listed, so implicit feedback has nothing to tell apart. Use --feedback explicit."
+        )
+    feature_table = feature_table and _features_for(cols, feature_table)
+    content = [
+        *(text.encode() for text in checksums),
+        rows.positions,
+        cols.positions,
+        to_ipc(feature_table) if feature_table else b"",
+    ]
+    return Dataset(rows, cols, blocks, list(counts), implicit, any(weighted), digest(content), feature_table)

@@ -1,0 +1,210 @@
+"""The three kinds of task that turn sources into blocks: scan a source, route its entries, assemble a block."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import scipy.sparse as sp
+
+from tropdist._data import files, typed
+from tropdist._data.dataset import StoredBlock, block_bytes, from_ipc, to_ipc
+from tropdist._data.entries import Entries, Notes, quoted
+from tropdist._data.options import Reading
+from tropdist._data.vocabulary import Axis, Tally, Vocabulary
+from tropdist._errors import TropdistError
+from tropdist._kernels.interface import Block
+from tropdist._store.folder import Location, digest
+
+PIECE = 3_000_000  # entries that a task holds at once
+
+
+@dataclass
+class Parked:
+    """Tables that wait for the next phase: in a scratch file if there is one, and otherwise in memory."""
+
+    tables: list[pa.Table] = field(default_factory=list)
+    file: Location | None = None
+    offsets: list[int] = field(default_factory=list)
+
+    @classmethod
+    def park(cls, tables: list[pa.Table], file: Location | None) -> "Parked":
+        if file is None:
+            return cls(tables)
+        parts = [to_ipc(table) for table in tables]
+        file.write(*parts, durable=False)
+        return cls([], file, np.cumsum([0, *map(len, parts)]).tolist())
+
+    def get(self, n: int) -> pa.Table:
+        if self.file is None:
+            return self.tables[n]
+        return from_ipc(self.file.read(self.offsets[n], self.offsets[n + 1] - self.offsets[n]))
+
+
+@dataclass
+class Report:
+    """What the driver learns of a source."""
+
+    name: str
+    notes: Notes = field(default_factory=Notes)
+    entries: int = 0
+    without_value: int = 0
+    valued: bool = False
+
+
+@dataclass
+class Scanned:
+    report: Report
+    pieces: list[Parked] = field(default_factory=list)
+    tallies: list[Tally] = field(default_factory=list)  # of rows and of columns; empty if there are no entries
+
+
+def batches_of(
+    source: Any, reading: Reading, implicit: bool, report: Report, corner: tuple[int, int] = (0, 0)
+) -> Iterator[Entries]:
+    """The entries that count: those with a value, or under implicit feedback the interactions."""
+    if isinstance(source, Location):
+        batches = files.read_file(source, reading, not implicit, report.notes)
+    else:
+        batches = typed.read_object(source, reading, not implicit, report.notes, corner)
+    for batch in batches:
+        report.valued |= batch.values is not None
+        keep = None
+        if batch.values is not None and not implicit:
+            keep = ~np.isnan(batch.values)
+            report.without_value += int((~keep).sum())
+        elif batch.values is not None and batch.all_rows is not None:
+            keep = batch.values != 0  # a matrix cannot leave a cell out, so it writes 0
+        if keep is not None and not keep.all():
+            batch.rows, batch.cols = batch.rows.filter(keep), batch.cols.filter(keep)
+            batch.values, batch.weights = (None if x is None else x[keep] for x in (batch.values, batch.weights))
+        if implicit:
+            batch.values = None
+        report.entries += len(batch.rows)
+        yield batch
+
+
+def _encoded(ids: list[pa.Array], declared: list[pa.Array]) -> pa.DictionaryArray:
+    """Codes into a dictionary of text. The declared ids come first, and in their order."""
+    arrays = [*declared, *ids]
+    if len({array.type for array in arrays}) > 1:
+        arrays = [array.cast(pa.large_string()) for array in arrays]
+    coded = pc.dictionary_encode(pa.concat_arrays(arrays))
+    return pa.DictionaryArray.from_arrays(
+        coded.indices[sum(map(len, declared)) :], coded.dictionary.cast(pa.large_string())
+    )
+
+
+def as_table(batches: list[Entries], name: str) -> pa.Table:
+    all_rows = [batch.all_rows for batch in batches if batch.all_rows is not None]
+    all_cols = [batch.all_cols for batch in batches[:1] if batch.all_cols is not None]
+    for kind, declared in ("row", all_rows), ("column", all_cols):
+        counts = pc.value_counts(pa.chunked_array(declared)) if declared else []
+        if len(counts) < sum(map(len, declared)):
+            label = counts.field("values").filter(pc.greater(counts.field("counts"), 1))[0]  # type: ignore[attr-defined]
+            raise TropdistError(
+                f"{name}: the {kind} label {quoted(label)} stands twice in the matrix. Make the labels distinct, or "
+                "give --layout entries if it is no matrix."
+            )
+    table = {"row": _encoded([b.rows for b in batches], all_rows), "col": _encoded([b.cols for b in batches], all_cols)}
+    for column, parts in ("value", [b.values for b in batches]), ("weight", [b.weights for b in batches]):
+        if parts[0] is not None:
+            table[column] = np.concatenate(parts)
+    return pa.table(table)
+
+
+def _tallies(piece: pa.Table, ordered: bool, distinct: bool) -> list[Tally]:
+    coded = [piece[name].chunk(0) for name in ("row", "col")]
+    codes = [array.indices.to_numpy() for array in coded]
+    if distinct and len(piece):  # so that repeated pairs do not change the grid
+        pattern = sp.coo_array((np.ones(len(piece), bool), tuple(codes))).tocsr().tocoo()
+        codes = [pattern.row, pattern.col]
+    return [Tally(a.dictionary, np.bincount(c, minlength=len(a.dictionary)), ordered) for a, c in zip(coded, codes)]
+
+
+def scan(
+    source: Any, corner: tuple[int, int], reading: Reading, implicit: bool, scratch: Location | None, alone: bool
+) -> Scanned:
+    """Parse a source into pieces, and count its ids."""
+    result = Scanned(Report(str(source) if isinstance(source, Location) else "The data"))
+    waiting: list[Entries] = []
+
+    def flush(only_piece: bool) -> None:
+        piece = as_table(waiting, result.report.name)
+        tallies = _tallies(piece, waiting[0].all_rows is not None, only_piece)
+        waiting.clear()
+        result.tallies = [Tally.merge(*pair) for pair in zip(result.tallies, tallies)] or tallies
+        file = None if only_piece or scratch is None else scratch / f"piece-{len(result.pieces)}"
+        result.pieces.append(Parked.park([piece], file))
+
+    for batch in batches_of(source, reading, implicit, result.report, corner):
+        if sum(len(earlier.rows) for earlier in waiting) >= PIECE:
+            flush(False)
+        waiting.append(batch)
+    if waiting:
+        flush(alone and not result.pieces)
+    return result
+
+
+def merge_tallies(*sources: Scanned | list[Tally]) -> list[Tally]:
+    pairs = [source.tallies if isinstance(source, Scanned) else source for source in sources]
+    pairs = [pair for pair in pairs if pair]
+    return pairs[0] if len(pairs) == 1 else [Tally.merge(*side) for side in zip(*pairs)]
+
+
+def route(scanned: Scanned, rows: Axis, cols: Axis) -> list[Parked]:
+    """Cut each piece into a fragment for every block, with positions within the block."""
+    routed = []
+    width, blocks = len(cols.sizes), len(rows.sizes) * len(cols.sizes)
+    for parked in scanned.pieces:
+        piece = parked.get(0)
+        block = np.zeros(len(piece), np.uint16 if blocks < 1 << 16 else np.int32)
+        for n, (axis, stride) in enumerate([(rows, width), (cols, 1)]):
+            coded = piece.column(n).combine_chunks()
+            outer, inner = np.divmod(Vocabulary(axis.ids).find(coded.dictionary), axis.chunk)
+            block += (outer * stride).astype(block.dtype)[coded.indices.to_numpy()]
+            piece = piece.set_column(n, piece.column_names[n], pa.array(inner.astype(np.int32)).take(coded.indices))
+        piece = piece.take(np.argsort(block, kind="stable"))
+        ends = np.cumsum([0, *np.bincount(block, minlength=blocks)])
+        file = parked.file and parked.file.parent / f"{parked.file.name}-routed"
+        routed.append(Parked.park([piece[start:stop] for start, stop in zip(ends, ends[1:])], file))
+    return routed
+
+
+def assemble(
+    index: int, rows: Axis, cols: Axis, file: Location | None, *routed: list[Parked]
+) -> tuple[Block | StoredBlock, str, int, bool]:
+    """One block, its checksum, its number of entries, and whether it has weights. Repeated pairs are averaged."""
+    i, j = divmod(index, len(cols.sizes))
+    row_part, col_part = rows.slices[i], cols.slices[j]
+    fragments = [parked.get(index) for source in routed for parked in source]
+    fragments = [fragment for fragment in fragments if len(fragment)] or fragments[:1]
+    data = {name: np.concatenate([f[name].to_numpy() for f in fragments]) for name in fragments[0].column_names}
+    del fragments
+    n, shape = len(data["row"]), (rows.sizes[i], cols.sizes[j])
+
+    def summed(values: np.ndarray) -> Any:
+        return sp.coo_array((values, (data["row"], data["col"])), shape).tocsr()
+
+    matrix = summed(data.get("value", np.ones(n, bool)))
+    values = matrix.data if "value" in data else np.empty(0, np.float32)
+    weights = summed(data["weight"]).data if "weight" in data else np.empty(0, np.float32)
+    if matrix.nnz < n and "value" in data:
+        shares = np.maximum(data["weight"].astype(np.float64), 1e-30) if "weight" in data else np.ones(n)
+        values = (summed(data["value"] * shares).data / summed(shares).data).astype(np.float32)
+    indptr, indices = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32, copy=False)
+    block = Block(
+        indptr,
+        indices,
+        values,
+        weights,
+        rows.keys[row_part].copy(),
+        cols.keys[col_part].copy(),
+        cols.counts[col_part].copy(),
+    )
+    if file is not None:
+        checksum = file.write(*block_bytes(block))
+        return StoredBlock(file, checksum), checksum, matrix.nnz, "weight" in data
+    return block, digest(block_bytes(block)), matrix.nnz, "weight" in data

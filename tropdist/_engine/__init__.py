@@ -1,0 +1,1 @@
+"""Training: the step, its schedule, evaluation and the loop around them."""

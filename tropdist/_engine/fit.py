@@ -1,0 +1,113 @@
+"""From a dataset to a trained model and its summary. The command line and the estimators both come through here."""
+
+import time
+from dataclasses import asdict, replace
+from typing import Any
+
+from tropdist._cluster.runner import Runner
+from tropdist._data.dataset import Dataset
+from tropdist._engine import loop, usage
+from tropdist._engine.evaluate import final_metrics
+from tropdist._engine.problem import Problem
+from tropdist._engine.selection import Selector
+from tropdist._engine.settings import Settings
+from tropdist._engine.start import start
+from tropdist._engine.state import State
+from tropdist._errors import TropdistError
+from tropdist._messages import Messages
+from tropdist._store import models
+from tropdist._store.folder import Location
+from tropdist._store.group import Group
+from tropdist._store.run import open_model
+from tropdist._version import __version__
+
+_HISTORY_POINTS = 500
+
+
+class Session(loop.Keeper):
+    """Trains without a RUN folder: after a lost worker it starts again. `RunSession` adds the checkpoints."""
+
+    curious = True
+
+    def __init__(self, dataset: Dataset, runner: Runner, messages: Messages, name: str = "tropdist") -> None:
+        self.dataset, self.runner, self.messages, self.name = dataset, runner, messages, name
+        self.history: list[dict[str, Any]] = []
+        self.trials: list[dict[str, Any]] = []
+        self.old: Group | None = None
+        self.problem: Problem
+        self._set_up_seconds = 0.0
+        self._furthest = 0
+
+    def selector(self) -> Selector:
+        return Selector(self.dataset, self.runner, self.messages, self.old)
+
+    def plan(self, settings: Settings, storage: dict[str, Any] | None = None) -> None:
+        """Settle the settings, by trials where they call for them."""
+        began = time.perf_counter()
+        if settings.init:
+            self.old = open_model(Location(settings.init, storage), self.messages.warn)[0]
+            settings = _like(settings, self.old)
+        selector = self.selector()
+        chosen, restart = selector.choose(settings)
+        self.trials = list(selector.tried.values())
+        self.problem = self.runner.resiliently(lambda: Problem.set_up(self.dataset, chosen, self.runner, restart))
+        self._set_up_seconds = time.perf_counter() - began
+
+    def begin(self) -> State:
+        """The state to train from, now and again after each loss of work."""
+        began = time.perf_counter()
+        state = start(self.problem, self.old)
+        state.progress.seconds = self._set_up_seconds + time.perf_counter() - began
+        return state
+
+    def after_round(self, state: State, record: dict[str, Any]) -> None:
+        steps = self.problem.settings.steps
+        self._furthest = max(self._furthest, record["step"])
+        self.messages.progress(steps, record)
+        self.runner.publish(self.name, [record])
+        notable = not {"rmse", "train_rmse", "checkpoint"}.isdisjoint(record)
+        if notable or not self.history or record["step"] - self.history[-1]["step"] >= steps / _HISTORY_POINTS:
+            self.history.append(record)
+
+    def finish(self) -> tuple[State, dict[str, Any]]:
+        """Train to the end, and return the last state and the summary."""
+
+        def attempt() -> tuple[State, dict[str, Any]]:
+            state = self.begin()
+            self.history = [record for record in self.history if record["step"] <= state.progress.step]
+            self.runner.publish(self.name, self.history)
+            loop.train(self.problem, state, self)
+            return state, self._summary(state)
+
+        return self.runner.resiliently(attempt, lambda: self._furthest)
+
+    def _summary(self, state: State) -> dict[str, Any]:
+        problem, progress = self.problem, state.progress
+        return {
+            "version": 1,
+            "tropdist": __version__,
+            **self.dataset.describe(),
+            "steps": progress.step,
+            "best_step": progress.best_step,
+            "train_seconds": round(progress.seconds, 3),
+            "device": problem.device,
+            **final_metrics(problem, state.best),
+            **({"sparse": usage.count_removed(problem, state.best)} if problem.settings.sparse else {}),
+            "settings": asdict(problem.settings),
+            "trials": self.trials,
+        }
+
+
+def _like(settings: Settings, old: Group) -> Settings:
+    """The settings, with the sizes of the model that the run starts from."""
+    before = Settings(**old.content["schedule"]["settings"])
+    for name in "model", "semiring", "rank", "dim", "loss":
+        if getattr(settings, name) is None:
+            settings = replace(settings, **{name: getattr(before, name)})
+        elif getattr(settings, name) != getattr(before, name):
+            raise TropdistError(
+                f"The --init model has --{name} {getattr(before, name)}, not {getattr(settings, name)}. Give the same."
+            )
+    if settings.search_ranks:
+        raise TropdistError(f"The --init model fixes the rank at {models.form_of(old).rank}. Drop --search-ranks.")
+    return settings

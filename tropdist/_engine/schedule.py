@@ -1,0 +1,119 @@
+"""What each step asks of the kernels, as a pure function of the settings and the step's number k.
+
+A rule is three numbers at each k: annealing's τ, GDMN's ε, and GDAN's noise. To add a rule, add it here.
+"""
+
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from tropdist._engine.settings import Settings
+from tropdist._engine.survey import part_cells
+from tropdist._forms import Form
+from tropdist._kernels import streams
+from tropdist._kernels.interface import Cells, Penalty, Rule, Update
+
+BETA1, BETA2 = 0.9, 0.99
+_LAST_RATE = 0.02  # of the first; not 0, so that a run that is given more steps still learns
+_NOISE_LOW = {"gdan-zm": -0.5, "gdan-nzm": 0.0}  # where the noise starts, as a share of its span
+
+
+@dataclass(frozen=True)
+class Schedule:
+    settings: Any  # Settings, none of them open
+    form: Form
+    implicit: bool
+    col_blocks: int
+    cols: int
+    horizon: int  # the step at which annealing and decay end. Further steps stay at their last values
+    restart: int
+
+    def to_record(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> "Schedule":
+        return cls(**{**record, "settings": Settings(**record["settings"]), "form": Form(**record["form"])})
+
+    @cached_property
+    def _streams(self) -> list[int]:
+        seed = streams.key(self.settings.seed, streams.RESTART, self.restart)
+        return [streams.key(seed, stream) for stream in range(streams.RESTART)]
+
+    def key(self, stream: int, counter: int = 0) -> int:
+        """A key that differs between restarts. The split's does not."""
+        return streams.mix(self._streams[stream] + counter)
+
+    def part(self, name: str, draws: int = 0) -> Cells:
+        """A part's cells as metrics weigh them, in training units. `draws` is per row of the whole matrix."""
+        return part_cells(self.settings, self.implicit, name)._replace(
+            shift=self.form.shift,
+            gain=self.form.sign / self.form.scale,
+            weighted=not self.implicit,
+            draws=-(-draws // self.col_blocks),
+            draw_key=streams.key(self.settings.seed, streams.SAMPLE),
+        )
+
+    @cached_property
+    def _training(self) -> Cells:
+        s = self.settings
+        draws = s.negatives or (-(-self.cols // s.batches) if s.batches > 1 else 0)
+        listed_weight = s.positive_weight if self.implicit else 1.0
+        return self.part("train", draws)._replace(batches=s.batches, listed_weight=listed_weight, weighted=True)
+
+    def minibatch(self, k: int) -> Cells:
+        if self.settings.batches == 1 and not self._training.draws:
+            return self._training
+        epoch, phase = divmod(k, self.settings.batches)
+        return self._training._replace(
+            phase=phase, epoch_key=self.key(streams.EPOCH, epoch), draw_key=self.key(streams.DRAW, k)
+        )
+
+    def epsilon(self, k: int) -> float:
+        return 9 / (500 + k) if self.settings.epsilon is None else self.settings.epsilon
+
+    def rule(self, k: int) -> Rule:
+        s = self.settings
+        if s.rule == "anneal":
+            return Rule(
+                self.form.loss, s.temperature * (s.final_temperature / s.temperature) ** min((k + 1) / self.horizon, 1)
+            )
+        return Rule(self.form.loss, 0.0, self.epsilon(k) if s.rule == "gdmn" else 0.0, self.key(streams.TIE, k))
+
+    def updates(self, k: int) -> tuple[Update, Update]:
+        """For the row factor and for the column factor."""
+        s = self.settings
+        rate = s.learning_rate * (min(max((1 - k / self.horizon) / s.decay, _LAST_RATE), 1) if s.decay else 1)
+        update = Update(rate)
+        if s.optimizer == "adam":
+            update = Update(rate, True, BETA1, BETA2, 1 / (1 - BETA1 ** (k + 1)), 1 / (1 - BETA2 ** (k + 1)))
+        row, col = update, update._replace(pooled=True) if s.model == "tc" else update
+        if s.rule not in _NOISE_LOW:
+            return row, col
+        span = s.noise * self.epsilon(k)
+        low = _NOISE_LOW[s.rule] * span
+        return (
+            row._replace(noise_low=low, noise_span=span, noise_key=self.key(streams.ROW_NOISE, k)),
+            col._replace(noise_low=low, noise_span=span, noise_key=self.key(streams.COL_NOISE, k)),
+        )
+
+    @cached_property
+    def penalties(self) -> tuple[Penalty, Penalty]:
+        s, (rank, dim), width = self.settings, self.form.shape, self.form.shape.col_width
+        table = np.zeros((4, width), np.float32)
+        spread, level, prior, live = table
+        if not dim:
+            spread[:rank], level[:rank], live[:rank] = s.shrinkage, s.bias_shrinkage / rank, 1
+            return Penalty(rank, 1, table), Penalty(rank, 1, table)
+        # x[j,0] serves as the column's bias: it is shrunk only as a bias is, and its slopes are held near 1.
+        level[:dim], level[0], live[:dim] = s.shrinkage, s.bias_shrinkage, 1
+        cols = Penalty(1, width, table.copy())
+        spread[: dim + 1], level[:dim], level[dim] = (
+            s.shrinkage * s.piece_shrinkage / rank,
+            s.shrinkage / rank,
+            s.bias_shrinkage / rank,
+        )
+        prior[0], live[dim] = 1, 1
+        return Penalty(rank, width, np.tile(table, rank)), cols

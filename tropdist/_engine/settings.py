@@ -1,0 +1,94 @@
+"""The settings that decide a run's result."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from tropdist._errors import TropdistError
+from tropdist._options import Options, flag, option
+
+PAPER_RULES = ("gd", "gdmn", "gdan-zm", "gdan-nzm")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings(Options):
+    model: str = option(
+        "tmf", "What to fit: A ⊞ B, A ⊞ (BX), or a max of linear pieces.", choices=("tmf", "tc", "piecewise")
+    )
+    rank: int | None = option(
+        None, "Components (the paper's r or m), or pieces. Default: from the data.", low=1, high=4096
+    )
+    dim: int | None = option(None, "The paper's p, for tc and piecewise. Default: from the data.", low=1, high=4096)
+    semiring: str = option("max-plus", "The algebra.", choices=("max-plus", "min-plus"))
+    rule: str = option("anneal", "The update rule.", choices=("anneal", *PAPER_RULES))
+    loss: str | None = option(
+        None,
+        "Default: logistic for annealing on implicit feedback, otherwise squared.",
+        choices=("squared", "logistic"),
+    )
+    optimizer: str | None = option(
+        None, "Default: sgd for the paper's rules on a full matrix, otherwise adam.", choices=("sgd", "adam")
+    )
+    steps: int | None = option(None, "Training steps. Default: from the data.", low=1)
+    learning_rate: float | None = option(None, "The step size α. Default: from the optimizer and the data.", low=0)
+    decay: float | None = option(None, "The final share of the steps over which the step size falls.", low=0, high=1)
+    temperature: float | None = option(None, "Annealing's first τ, in standard deviations or logits.", low=1e-6)
+    final_temperature: float | None = option(None, "Annealing's last τ.", low=1e-6)
+    epsilon: float | None = option(None, "A constant ε for GDMN and GDAN. Default: 9/(500+k).", low=0, high=1)
+    noise: float = option(2.0, "GDAN's noise spans this many times ε, in standard deviations of the data.", low=0)
+    shrinkage: float | None = option(
+        None, "λ, which pulls a factor row's entries together. Default: chosen on validation data.", low=0
+    )
+    bias_shrinkage: float | None = option(None, "How hard a factor row's mean is pulled to that of the data.", low=0)
+    piece_shrinkage: float = option(10.0, "For piecewise: the pull between a row's pieces, as a multiple of λ.", low=0)
+    count_power: float | None = option(None, "A row's λ grows with its number of entries to this power.", low=0, high=1)
+    batches: int | None = option(
+        None, "Minibatches per pass over the entries. Default: from the data.", low=1, high=1 << 20
+    )
+    negatives: int | None = option(
+        None, "Unlisted cells drawn per row and step under implicit feedback; 0 is all of them.", low=0, high=1 << 30
+    )
+    positive_weight: float | None = option(None, "The weight of listed cells under implicit feedback.", low=1e-6)
+    start: str | None = option(None, "The first estimate of the factors.", choices=("random", "faststmf"))
+    init: str | None = option(None, "Start from this saved model or RUN. Ids that it lacks start afresh.")
+    restarts: int = option(1, "Try this many starts, and keep the best by validation (or training) error.", low=1)
+    search_ranks: str | None = option(None, "Ranks to choose among on validation data, such as 8,16,32.")
+    search_shrinkages: str | None = option(None, "Values of λ to choose among on validation data, such as 0.1,0.3,1.")
+    split: str = option("80/10/10", "Train/validation/test shares of the cells. A held-out part may be 0.")
+    seed: int = option(0, "Fixes the split, the start and every random draw.", low=0, high=(1 << 32) - 1)
+    eval_every: int | None = option(None, "Steps between validations. Default: a tenth of the steps.", low=1)
+    patience: int | None = option(
+        None, "Stop after this many validations without improvement; 0 never stops. Default: 5, or 0 for anneal.", low=0
+    )
+    sparse: bool = option(False, "At the end, set factor entries that never attain the max to -inf.")
+    top: int = option(10, "The k of full-catalogue Recall@k and NDCG@k.", low=1)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _ = self.shares, self.candidates("search_ranks"), self.candidates("search_shrinkages")
+        if self.model == "tmf" and self.dim is not None:
+            raise TropdistError("--dim belongs to --model tc and --model piecewise. Choose one of them, or drop --dim.")
+        if self.model == "piecewise" and self.start == "faststmf":
+            raise TropdistError("--start faststmf needs --model tmf or tc. Use --start random.")
+        if self.model == "piecewise" and self.sparse:
+            raise TropdistError("--sparse needs --model tmf or tc. Drop it.")
+
+    def candidates(self, name: str) -> list[Any]:
+        kind, text = int if name == "search_ranks" else float, getattr(self, name)
+        try:
+            return [kind(part) for part in text.split(",")] if text else []
+        except ValueError:
+            raise TropdistError(f"{flag(name)} must be numbers with commas between them, not {text!r}.") from None
+
+    @property
+    def shares(self) -> tuple[float, float, float]:
+        try:
+            train, validation, test = (float(part) for part in self.split.split("/"))
+        except ValueError:
+            train = validation = test = math.nan
+        total = train + validation + test
+        if not (train > 0 and validation >= 0 and test >= 0 and min(abs(total - 100), abs(total - 1) * 100) < 1e-6):
+            raise TropdistError(
+                f"--split must be three shares that add up to 100, the first above 0, such as 80/10/10, not {self.split!r}."
+            )
+        return train / total, validation / total, test / total

@@ -1,0 +1,80 @@
+"""One pass over the training part, for what defaults, the start and the baselines need to know of it."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tropdist._cluster.runner import Ref
+from tropdist._data.dataset import Dataset, open_block
+from tropdist._engine.grid import Grid, total
+from tropdist._engine.settings import Settings
+from tropdist._errors import TropdistError
+from tropdist._kernels import cpu, streams
+from tropdist._kernels.interface import SPLIT_RANGE, Cells
+
+PARTS = ("train", "validation", "test")
+_EXACT_CELLS = 2_000_000
+
+
+def part_cells(settings: Settings, implicit: bool, part: str) -> Cells:
+    train, validation, test = settings.shares
+    ends = [0, round(train * SPLIT_RANGE), SPLIT_RANGE - round(test * SPLIT_RANGE), SPLIT_RANGE]
+    ends[1] = ends[1] if validation else ends[2]
+    n = PARTS.index(part)
+    return Cells(implicit=implicit, split_key=streams.key(settings.seed, streams.SPLIT), low=ends[n], high=ends[n + 1])
+
+
+@dataclass(frozen=True)
+class Survey:
+    mean: float
+    deviation: float
+    low: float
+    high: float
+    heaviest: float  # the greatest total weight in one row or column
+    listed: int
+    margins: list[list[Ref]]  # per side and shard, each id's (weight, weighted sum of y, listed cells)
+
+
+def _block_margins(block: Any, cells: Cells, expected: float | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    block = open_block(block)
+    by_row, by_col, spread = cpu.margins(block, cells)
+    if expected is not None:  # the unlisted cells were not visited, but their expected number is known
+        for margin, across in (by_row, block.shape[1]), (by_col, block.shape[0]):
+            margin[:, 0] = np.maximum(expected * across, margin[:, 2])
+            margin[:, 1] = margin[:, 0] - 2 * margin[:, 2]
+    return by_row, by_col, np.concatenate([by_row.sum(axis=0), spread])
+
+
+def _heaviest(margin: np.ndarray) -> float:
+    return float(margin[:, 0].max())
+
+
+def survey(dataset: Dataset, settings: Settings, grid: Grid) -> Survey:
+    runner = grid.runner
+    estimate = dataset.implicit and dataset.cells > _EXACT_CELLS
+    cells = part_cells(settings, dataset.implicit, "train")._replace(draws=int(estimate), weighted=not dataset.implicit)
+    jobs = [(block, cells, settings.shares[0] if estimate else None) for block in dataset.blocks]
+    results = runner.map("survey", _block_margins, jobs, grid.block_places)
+    sums = [
+        grid.map_shards("survey", total, s, [(s, *parts) for parts in grid.partial_sums(results, s)]) for s in (0, 1)
+    ]
+    peaks = [ref for s in (0, 1) for ref in grid.map_shards("survey", _heaviest, s, [(ref,) for ref in sums[s]])]
+    *margins, peaks, scalars = runner.persist(
+        *sums, peaks, runner.map("survey", total, [(2, r) for r in results], grid.block_places)
+    )
+
+    weights, totals, listed, squares, lows, highs = np.array(runner.gather(scalars)).T
+    if not (listed.sum() and weights.sum()):
+        raise TropdistError("The training part has no entries with any weight. Give more data, or --split 100/0/0.")
+    mean = totals.sum() / weights.sum()
+    between = weights @ (totals / np.maximum(weights, 1e-300) - mean) ** 2
+    variance, low, high = (
+        (1 - mean**2, -1, 1)
+        if dataset.implicit
+        else ((squares.sum() + between) / weights.sum(), lows.min(), highs.max())
+    )
+    return Survey(
+        float(mean), math.sqrt(variance), float(low), float(high), max(runner.gather(peaks)), int(listed.sum()), margins
+    )

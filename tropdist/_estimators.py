@@ -1,0 +1,312 @@
+"""The Python interface. It follows scikit-learn's conventions without needing scikit-learn."""
+
+import inspect
+import os
+from collections.abc import Mapping
+from dataclasses import fields, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pyarrow as pa
+
+from tropdist._cluster.connect import connect
+from tropdist._cluster.options import Resources
+from tropdist._data import ingest
+from tropdist._data.options import Preparing, Reading
+from tropdist._data.typed import as_arrow
+from tropdist._data.vocabulary import Vocabulary, as_ids
+from tropdist._engine.fit import Session
+from tropdist._engine.settings import Settings
+from tropdist._errors import TropdistError
+from tropdist._kernels import cpu
+from tropdist._messages import Messages
+from tropdist._options import reject_unknown
+from tropdist._serving import explain, recommend, scoring, stored
+from tropdist._serving.fold_in import fold_in
+from tropdist._serving.model import Model, gather_model
+from tropdist._store.folder import Location
+
+_DEFAULTS: dict[str, Any] = {
+    **{spec.name: spec.default for group in (Settings, Preparing, Reading, Resources) for spec in fields(group)},
+    "split": "100/0/0",
+    "random_state": 0,
+    "client": None,
+    "storage_options": None,
+    "verbose": False,
+}
+del _DEFAULTS["model"], _DEFAULTS["seed"]
+
+
+class NotFittedError(TropdistError, AttributeError):
+    pass
+
+
+def _ids(values: Any) -> pa.Array:
+    return as_ids([values] if np.isscalar(values) else values)
+
+
+def _labels(vocabulary: Vocabulary) -> pa.Array:
+    return pa.array(vocabulary.labels)
+
+
+class _Estimator:
+    _kind: ClassVar[str]
+
+    def __init__(self, rank: int | None = None, dim: int | None = None, **options: Any) -> None:
+        self.set_params(**{**_DEFAULTS, "rank": rank, "dim": dim, **options})
+
+    def __init_subclass__(cls) -> None:
+        cls.__signature__ = inspect.Signature(  # type: ignore[attr-defined]
+            inspect.Parameter(
+                name,
+                inspect.Parameter.POSITIONAL_OR_KEYWORD if n < 2 else inspect.Parameter.KEYWORD_ONLY,
+                default=default,
+            )
+            for n, (name, default) in enumerate(_DEFAULTS.items())
+        )
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in _DEFAULTS}
+
+    def set_params(self, **params: Any) -> Self:
+        reject_unknown(params, _DEFAULTS, "parameter")
+        vars(self).update(params)
+        return self
+
+    def __repr__(self) -> str:
+        changed = (
+            f"{name}={value!r}"
+            for name, value in self.get_params().items()
+            if value is not _DEFAULTS[name] and name != "storage_options"
+        )
+        return f"{type(self).__name__}({', '.join(changed)})"
+
+    def __sklearn_clone__(self) -> Self:
+        return type(self)(**self.get_params())  # a Client cannot be copied, so it is shared
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "_fitted" in vars(self)
+
+    def __sklearn_tags__(self) -> Any:
+        from sklearn.utils import InputTags, Tags, TargetTags, TransformerTags
+
+        return Tags(
+            None, TargetTags(required=False), TransformerTags(), input_tags=InputTags(sparse=True, allow_nan=True)
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "client": None, "storage_options": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({**_DEFAULTS, **state})
+
+    @property
+    def _model(self) -> Model:
+        if not self.__sklearn_is_fitted__():
+            raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
+        return self._fitted
+
+    def _messages(self) -> Messages:
+        if not self.get_params()["verbose"]:
+            return Messages()
+        from tropdist._cli.terminal import Terminal
+
+        return Terminal()
+
+    def _source(self, Y: Any, y: Any = None) -> tuple[Any, Reading]:
+        params = self.get_params()
+        if y is None:
+            return ingest.as_source(Y, params["storage_options"]), Reading.pick(params)
+        rows, cols = self._pairs(Y)
+        if len(y) != len(rows):
+            raise TropdistError(f"There are {len(rows)} pairs and {len(y)} values. Give one value for each pair.")
+        return pa.table({"row": rows, "col": cols, "value": pa.array(np.asarray(y, np.float64))}), Reading()
+
+    def _pairs(self, X: Any) -> tuple[pa.Array, pa.Array]:
+        """The ids in a table of entries, or in an array of pairs."""
+        table = ingest.read_entries(X, replace(Reading.pick(self.get_params()), layout="entries"), True, Messages())
+        return table["row"].chunk(0).dictionary_decode(), table["col"].chunk(0).dictionary_decode()
+
+    def _entries(self, Y: Any, y: Any = None) -> pa.Table:
+        if isinstance(Y, Mapping):
+            Y = pa.table(
+                {"row": ["new"] * len(Y), "col": as_arrow(list(Y)), "value": pa.array(list(Y.values()), pa.float64())}
+            )
+            return ingest.read_entries(Y, Reading(), self._model.schedule.implicit, Messages())
+        return ingest.read_entries(*self._source(Y, y), self._model.schedule.implicit, Messages())
+
+    def fit(self, Y: Any, y: Any = None) -> Self:
+        """Fit Y: a matrix (dense with NaN, masked, SciPy or Dask), a data frame, or a path or URL.
+
+        With `y`, Y holds pairs of ids and `y` their values. All of Y is fitted unless `split` is set.
+        """
+        params, messages = self.get_params(), self._messages()
+        seed = params["random_state"]
+        if seed is None or hasattr(seed, "bytes"):
+            seed = int.from_bytes(os.urandom(4) if seed is None else seed.bytes(4))
+        settings = Settings.pick({**params, "model": self._kind, "seed": seed})
+        preparing, features = (
+            Preparing.pick({**params, "features": None}),
+            ingest.as_source(params["features"], params["storage_options"]),
+        )
+        source, reading = self._source(Y, y)
+        with connect(Resources.pick(params), messages, params["client"]) as runner:
+            dataset = runner.resiliently(
+                lambda: ingest.ingest(source, reading, preparing, runner, messages, features=features)
+            )
+            session = Session(dataset, runner, messages, type(self).__name__)
+            session.plan(settings, params["storage_options"])
+            state, self.summary_ = session.finish()
+            self._fitted = gather_model(session.problem, state.best, state.progress.best_offset)
+        self.history_ = session.history
+        return self
+
+    @property
+    def A_(self) -> np.ndarray:
+        return self._model.arrays["A"]
+
+    @property
+    def B_(self) -> np.ndarray:
+        return self._model.arrays["B"]
+
+    @property
+    def row_ids_(self) -> np.ndarray:
+        """The id of each row of A: integers if all are, and otherwise text."""
+        return self._model.rows.labels
+
+    @property
+    def col_ids_(self) -> np.ndarray:
+        return self._model.cols.labels
+
+    def predict(self, rows: Any, cols: Any = None, *, unknown: str = "error") -> np.ndarray:
+        """Scores at (rows, cols), which are ids and broadcast as arrays do. Without `cols`, `rows` holds pairs.
+
+        An unknown id is an error, unless `unknown` is "mean" or "nan".
+        """
+        if cols is None:
+            return self._model.predict(*self._pairs(rows), unknown)[0]
+        arrays = [np.array(ids, object) if isinstance(ids, list | tuple) else np.asarray(ids) for ids in (rows, cols)]
+        try:
+            i, j = np.broadcast_arrays(*(np.arange(array.size).reshape(array.shape) for array in arrays))
+        except ValueError:
+            raise TropdistError(
+                f"Rows of shape {arrays[0].shape} and columns of shape {arrays[1].shape} do not pair up."
+            ) from None
+        row_ids, col_ids = (as_ids(array.ravel()).take(index.ravel()) for array, index in zip(arrays, (i, j)))
+        return self._model.predict(row_ids, col_ids, unknown)[0].reshape(i.shape)[()]
+
+    def transform(self, Y: Any) -> np.ndarray:
+        """The rows of A for new rows with these entries, in their order of appearance. Nothing is retrained."""
+        return fold_in(self._model, self._entries(Y)).arrays["A"]
+
+    def fit_transform(self, Y: Any, y: Any = None) -> np.ndarray:
+        return self.fit(Y, y).A_
+
+    def fold_in(self, Y: Any) -> Self:
+        """A fitted estimator for just these new rows. A mapping {column: value} is one row, with the id "new"."""
+        other = self.__sklearn_clone__()
+        other._fitted, other.summary_, other.history_ = fold_in(self._model, self._entries(Y)), None, []  # type: ignore[assignment]
+        return other
+
+    def evaluate(self, Y: Any, y: Any = None) -> dict[str, Any]:
+        """Metrics on held-out entries of the fitted rows."""
+        return scoring.score_entries(self._model, self._entries(Y, y), Messages())
+
+    def score(self, Y: Any, y: Any = None) -> float:
+        """Higher is better: minus the RMSE, or NDCG@10 under implicit feedback.
+
+        An unlabelled matrix with another number of rows than the fitted one holds new rows, which are folded in.
+        """
+        unlabelled = (
+            y is None and hasattr(Y, "shape") and not hasattr(Y, "columns") and self.get_params()["layout"] != "entries"
+        )
+        metrics = (self.fold_in(Y) if unlabelled and Y.shape[0] != len(self.A_) else self).evaluate(Y, y)
+        return metrics["ndcg@10"] if self._model.schedule.implicit else -metrics["rmse"]
+
+    def recommend(self, rows: Any = None, top: int = 10, *, include_seen: bool = False) -> pa.Table:
+        """The best columns for one row, several or all, as an Arrow table of row, rank, col and score."""
+        model = self._model
+        positions = (
+            np.arange(len(model.rows))
+            if rows is None
+            else model.rows.require(_ids(rows), "row", "See fold_in for new rows.")
+        )
+        picks = recommend.best_columns(model, positions, top, include_seen)
+        return picks.table(_labels(model.rows).take(positions), _labels(model.cols))
+
+    def similar(self, cols: Any, top: int = 10) -> pa.Table:
+        """The columns most like these, as an Arrow table of col, rank, similar and similarity."""
+        positions, ids = self._model.cols.require(_ids(cols), "column"), _labels(self._model.cols)
+        return recommend.similar_columns(self._model, positions, top).table(
+            ids.take(positions), ids, ("col", "similar", "similarity")
+        )
+
+    def _row(self, row: Any) -> int:
+        return int(self._model.rows.require(as_ids([row]), "row")[0])
+
+    def explain(self, row: Any, col: Any) -> dict[str, Any]:
+        """The component that decides this cell, its margin over the runner-up, and the row's entries that it also decides."""
+        return explain.explain_cells(
+            self._model, self._row(row), self._model.cols.require(as_ids([col]), "column"), self.col_ids_
+        )[0]
+
+    def components(self, top: int = 5, row: Any = None) -> list[dict[str, Any]]:
+        """Each component's share of the cells (of one row, if given), and the columns that characterize it."""
+        return explain.components(self._model, self.col_ids_, top, None if row is None else self._row(row))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a Zarr group that `tropdist.load` and the commands open."""
+        stored.save(self._model, self.summary_, Location(path, self.get_params()["storage_options"]))
+
+
+class _WithFeatures(_Estimator):
+    @property
+    def X_(self) -> np.ndarray:
+        return self._model.arrays["X"]
+
+    def utility(self, row: Any) -> dict[str, Any]:
+        """The row's piecewise-linear utility: minus its tropical score, as a function of a column's features x."""
+        return explain.utility(self._model, self._row(row))
+
+    def predict_features(self, X: Any) -> np.ndarray:
+        """Every row's score for new columns, given as one line of features each."""
+        X, model = np.atleast_2d(np.asarray(X, np.float32)), self._model
+        if X.shape[1:] != (model.form.dim,) or not np.isfinite(X).all():
+            raise TropdistError(
+                f"Give {model.form.dim} finite features for each column, not an array of shape {X.shape}."
+            )
+        return model.to_score(
+            model.form.fitted(cpu.scores(model.P, model.form.pack_cols({**model.arrays, "X": X.T}), model.form.shape))
+        )
+
+
+class TMF(_Estimator):
+    """Tropical matrix factorization, Y ≈ A_ ⊞ B_. The parameters are the flags of `tropdist train`."""
+
+    _kind = "tmf"
+
+
+class TC(_WithFeatures):
+    """Tropical compression, Y ≈ A_ ⊞ (B_ X_). With `features`, X_ is given: tropical regression."""
+
+    _kind = "tc"
+
+
+class Piecewise(_WithFeatures):
+    """Y[i,j] ≈ max_l (A_[i,l] + B_[i,l]·X_[:,j]): tropical compression in which each row has its own slopes."""
+
+    _kind = "piecewise"
+
+
+def load(path: str | os.PathLike[str], storage_options: dict[str, Any] | None = None) -> TMF | TC | Piecewise:
+    """Open a saved model, a checkpoint or a RUN as a fitted estimator. Nothing in it is executed."""
+    found = stored.Stored.open(Location(path, storage_options), Messages())
+    model = found.model()
+    settings = vars(model.schedule.settings)
+    params = {name: value for name, value in settings.items() if name in _DEFAULTS}
+    feedback = "implicit" if model.schedule.implicit else "explicit"
+    kind: Any = {"tmf": TMF, "tc": TC, "piecewise": Piecewise}[model.form.model]
+    estimator = kind(**params, random_state=settings["seed"], feedback=feedback, storage_options=storage_options)
+    estimator._fitted, estimator.summary_ = model, found.summary()
+    estimator.history_ = found.run.read_history() if found.run else []
+    return estimator

@@ -1,0 +1,72 @@
+"""Option groups: frozen dataclasses from which the flags, job keys and estimator parameters all derive."""
+
+import difflib
+import math
+import numbers
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import Field, dataclass, field, fields
+from typing import Any, Self, get_args, get_origin
+
+from tropdist._errors import TropdistError
+
+
+def option(
+    default: Any, help: str, *, choices: tuple[str, ...] = (), low: float = -math.inf, high: float = math.inf
+) -> Any:
+    """A field. A default of None means that tropdist chooses."""
+    return field(default=default, metadata={"help": help, "choices": choices, "low": low, "high": high})
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def value_type(spec: Field[Any]) -> Any:
+    return dict if get_origin(spec.type) is dict else next(iter(get_args(spec.type)), spec.type)
+
+
+def reject_unknown(names: Iterable[str], known: Iterable[str], what: str) -> None:
+    known = list(known)
+    for name in names:
+        if name not in known:
+            close = difflib.get_close_matches(name, known, n=1)
+            hint = f"Did you mean {close[0]!r}?" if close else "`tropdist train --help` lists them."
+            raise TropdistError(f"Unknown {what} {name!r}. {hint}")
+
+
+def _checked(spec: Field[Any], value: Any) -> Any:
+    kind, meta = value_type(spec), spec.metadata
+    if value is None and spec.default is None:
+        return None
+    if kind is str and isinstance(value, os.PathLike | int) and not isinstance(value, bool):
+        value = str(value)
+    if kind is str and isinstance(value, list | tuple) and spec.name.startswith("search_"):
+        value = ",".join(map(str, value))
+    accepted = {int: numbers.Integral, float: numbers.Real}.get(kind, kind)
+    if not isinstance(value, accepted) or (isinstance(value, bool) and kind is not bool):
+        wanted = {int: "a whole number", float: "a number", bool: "true or false", dict: "a table"}.get(kind, "text")
+        raise TropdistError(f"{flag(spec.name)} must be {wanted}, not {value!r}.")
+    value = kind(value)
+    if meta["choices"] and value not in meta["choices"]:
+        raise TropdistError(f"{flag(spec.name)} must be one of {', '.join(meta['choices'])}, not {value!r}.")
+    if kind in (int, float) and not (meta["low"] <= value <= meta["high"] and math.isfinite(value)):
+        bounds = f"at least {meta['low']}" if meta["high"] == math.inf else f"from {meta['low']} to {meta['high']}"
+        raise TropdistError(f"{flag(spec.name)} must be {bounds}, not {value}.")
+    return value
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    def __post_init__(self) -> None:
+        for spec in fields(self):
+            object.__setattr__(self, spec.name, _checked(spec, getattr(self, spec.name)))
+
+    @classmethod
+    def names(cls) -> list[str]:
+        return [spec.name for spec in fields(cls)]
+
+    @classmethod
+    def pick(cls, values: Mapping[str, Any]) -> Self:
+        """The group's own options out of `values`."""
+        return cls(**{name: values[name] for name in cls.names() if name in values})

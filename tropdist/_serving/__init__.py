@@ -1,0 +1,1 @@
+"""Using a trained model: predictions, recommendations, explanations and the report."""

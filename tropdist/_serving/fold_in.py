@@ -1,0 +1,66 @@
+"""Factors for new rows, from a few of their entries. The columns' factors stay as they are."""
+
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+import scipy.sparse as sp
+
+from tropdist._data.vocabulary import Vocabulary
+from tropdist._engine.ranking import block_of
+from tropdist._kernels import cpu
+from tropdist._serving.model import Model
+from tropdist._serving.scoring import check_has_values
+
+_STEPS = 300
+_MOST_DRAWS = 8192
+
+
+def fold_in(model: Model, entries: pa.Table) -> Model:
+    """A model of just these rows, trained by the same kernels, loss and shrinkage as the model's own."""
+    rows, cols = (entries[name].chunk(0) for name in ("row", "col"))
+    j = model.cols.require(cols.dictionary, "column", "Leave such entries out.")[cols.indices.to_numpy()]
+    shape = len(rows.dictionary), len(model.cols)
+
+    def summed(values: np.ndarray) -> sp.csr_array:
+        return sp.coo_array((values, (rows.indices.to_numpy(), j)), shape).tocsr()
+
+    listed = summed(np.ones(len(j)))
+    # Equal keys give every row the same random draws, so that its result does not depend on its companions.
+    block = block_of(
+        listed, np.zeros(shape[0], np.uint32), np.arange(shape[1], dtype=np.uint32) * np.uint32(0x9E3779B9)
+    )
+    block = replace(block, col_counts=np.ones(shape[1]))
+    if not model.schedule.implicit:
+        check_has_values(entries)
+        block = replace(
+            block, values=(summed(entries["value"].to_numpy().astype(np.float64)).data / listed.data).astype(np.float32)
+        )
+    if "weight" in entries.column_names:
+        block = replace(block, weights=summed(entries["weight"].to_numpy()).data)
+
+    form, old = model.form, model.schedule.settings
+    coldest = old.final_temperature if old.rule == "anneal" else 0.002
+    settings = replace(
+        old, rule="anneal", optimizer="adam", learning_rate=0.1, decay=0.6, batches=1, split="100/0/0",
+        temperature=max(coldest, 0.5), final_temperature=coldest, negatives=_MOST_DRAWS * (shape[1] > _MOST_DRAWS),
+    )  # fmt: skip
+    schedule = replace(model.schedule, settings=settings, horizon=_STEPS, col_blocks=1)
+    Q, penalty = form.pack_cols(model.arrays, training_units=True), schedule.penalties[0]
+
+    # Start from the average row, which is also the answer where there is no evidence.
+    average = {name: np.ma.masked_invalid(model.arrays[name]).mean(axis=0, keepdims=True) for name in form.names("row")}
+    average = {name: values.filled(-form.sign * np.inf) for name, values in average.items()}
+    average["A"] = average["A"] - model.offset * form.units[1]
+    P = np.repeat(form.pack_rows(average, training_units=True), shape[0], axis=0)
+    counts = np.diff(listed.indptr)
+    usual = model.seen.nnz / len(model.rows) if old.count_power else 0
+    strength = (((counts + 1) / (usual + 1)) ** old.count_power * (counts > 0)).astype(np.float32)
+    moments = np.zeros((shape[0], 2 * P.shape[1]), np.float32)
+    for k in range(_STEPS):
+        update = schedule.updates(k)[0]
+        gradient = cpu.gradient(block, P, Q, form.shape, schedule.minibatch(k), schedule.rule(k))[0]
+        moments = cpu.accumulate(gradient, P, moments, strength, penalty, update)
+        P = cpu.apply(P, moments, block.row_keys, penalty, update)
+    arrays = model.arrays | form.export_rows(P, model.offset)
+    return replace(model, rows=Vocabulary(rows.dictionary), arrays=arrays, find_seen=lambda: listed.astype(bool))

@@ -1,0 +1,123 @@
+"""A trained model in memory, under the user's ids and in the user's order."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import scipy.sparse as sp
+
+from tropdist._cluster.runner import Ref
+from tropdist._data.dataset import Dataset, open_block
+from tropdist._data.vocabulary import Vocabulary
+from tropdist._engine.grid import SIDES
+from tropdist._engine.problem import Problem, feature_matrix
+from tropdist._engine.ranking import pattern
+from tropdist._engine.schedule import Schedule
+from tropdist._errors import TropdistError
+from tropdist._forms import Arrays, Form
+from tropdist._kernels import cpu
+
+UNKNOWN = ("error", "mean", "nan")
+
+
+@dataclass
+class Model:
+    rows: Vocabulary
+    cols: Vocabulary
+    arrays: Arrays
+    schedule: Schedule
+    mean: float  # of the training part
+    offset: float  # what was added to the training score at export
+    find_seen: Callable[[], sp.csr_array]  # reading the listed cells can wait until something needs them
+
+    @property
+    def form(self) -> Form:
+        return self.schedule.form
+
+    @cached_property
+    def P(self) -> np.ndarray:
+        return self.form.pack_rows(self.arrays)
+
+    @cached_property
+    def Q(self) -> np.ndarray:
+        return self.form.pack_cols(self.arrays)
+
+    @cached_property
+    def seen(self) -> sp.csr_array:
+        seen = self.find_seen()
+        seen.resize((len(self.rows), len(self.cols)))
+        return seen
+
+    @property
+    def preference(self) -> int:
+        """+1 if a higher max in the kernels means a higher score, and −1 if a lower one does."""
+        return self.form.sign * (-1 if self.schedule.implicit else 1)
+
+    def to_score(self, fitted: Any) -> Any:
+        return (1 - fitted) / 2 if self.schedule.implicit else fitted
+
+    def scores_at(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+        return self.to_score(self.form.fitted(cpu.predict(self.P, self.Q, self.form.shape, rows, cols)))
+
+    def predict(self, rows: pa.Array, cols: pa.Array, unknown: str = "error") -> tuple[np.ndarray, np.ndarray]:
+        """The scores, and which of them are a fallback for an unknown id."""
+        if unknown not in UNKNOWN:
+            raise TropdistError(f"unknown must be one of {', '.join(UNKNOWN)}, not {unknown!r}.")
+        if unknown == "error":
+            remedy = "For a fallback, set unknown (--unknown) to mean or nan."
+            i, j = self.rows.require(rows, "row", remedy), self.cols.require(cols, "column", remedy)
+        else:
+            i, j = self.rows.find(rows), self.cols.find(cols)
+        known = (i >= 0) & (j >= 0)
+        scores = np.full(len(i), self.to_score(self.mean) if unknown == "mean" else np.nan)
+        scores[known] = self.scores_at(i[known], j[known])
+        return scores, ~known
+
+    def with_columns(self, ids: pa.Array, X: np.ndarray) -> "Model":
+        """Tropical regression scores any column whose features it is given."""
+        arrays = {**self.arrays, "X": np.hstack([self.arrays["X"], X.T])}
+        return replace(self, cols=Vocabulary(pa.concat_arrays([self.cols.ids, ids])), arrays=arrays)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**{name: getattr(self, name) for name in self.__dataclass_fields__}, "find_seen": self.seen.copy}
+
+
+def in_user_order(
+    form: Form, side: str, ids: pa.Array, positions: np.ndarray, shards: list[Arrays]
+) -> tuple[Vocabulary, Arrays]:
+    order = np.argsort(positions)
+    return Vocabulary(ids.take(order)), form.take(side, form.join(side, shards), order)
+
+
+def listed_cells(blocks: list[list[Any]], row_positions: np.ndarray, col_positions: np.ndarray) -> sp.csr_array:
+    """The pattern of some rows of blocks, in the user's order."""
+    stored = sp.vstack(
+        [sp.hstack([pattern(open_block(block)) for block in row], format="csr") for row in blocks], format="csr"
+    )
+    stored = sp.csr_array((stored.data, col_positions[stored.indices], stored.indptr), stored.shape)
+    return stored[np.argsort(row_positions)].sorted_indices()
+
+
+def block_rows(dataset: Dataset, blocks: list[Any]) -> list[list[Any]]:
+    width = dataset.grid[1]
+    return [blocks[start : start + width] for start in range(0, len(blocks), width)]
+
+
+def gather_model(problem: Problem, shards: list[list[Ref]], offset: float = 0.0, form: Form | None = None) -> Model:
+    """Bring a model from the workers to this process."""
+    dataset, runner = problem.dataset, problem.runner
+    schedule = replace(problem.schedule, form=form or problem.form)
+    (rows, row_arrays), (cols, col_arrays) = (
+        in_user_order(schedule.form, side, axis.ids, axis.positions, runner.gather(own))
+        for side, axis, own in zip(SIDES, (dataset.rows, dataset.cols), shards)
+    )
+    seen = listed_cells(
+        block_rows(dataset, runner.gather(dataset.blocks)), dataset.rows.positions, dataset.cols.positions
+    )
+    model = Model(rows, cols, row_arrays | col_arrays, schedule, problem.survey.mean, offset, lambda: seen)
+    if form is None and dataset.features is not None and (X := feature_matrix(dataset)) is not None:
+        return model.with_columns(dataset.features["id"].combine_chunks()[len(cols) :], X[len(cols) :])
+    return model

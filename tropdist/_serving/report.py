@@ -1,0 +1,99 @@
+"""A run on one HTML page that needs no network and runs no script."""
+
+import base64
+import io
+from importlib.resources import files
+from typing import Any
+
+import jinja2
+import numpy as np
+from PIL import Image
+
+from tropdist._serving import explain
+from tropdist._serving.model import Model
+
+_CURVES = {
+    "loss": "Training loss",
+    "rmse": "Validation RMSE",
+    "train_rmse": "Training RMSE",
+    "hr@10": "Validation HR@10",
+    "ineffective": "Share of ineffective factor entries",
+}
+_PLOT = (52, 12, 328, 150)  # left, top, right and bottom, in the chart's own units
+_PICTURE_IDS = 400
+
+
+def _chart(title: str, points: list[tuple[float, float]], last_step: int) -> dict[str, Any]:
+    left, top, right, bottom = _PLOT
+    x, y = np.array(points, float).T
+    low, high = (y.min(), y.max()) if np.ptp(y) else (y[0] - 0.5, y[0] + 0.5)
+    xs, ys = left + (right - left) * x / last_step, bottom - (bottom - top) * (y - low) / (high - low)
+    return {
+        "title": title,
+        "points": [(f"{a:.1f}", f"{b:.1f}") for a, b in zip(xs, ys)],
+        "y_ticks": [(bottom - (bottom - top) * t, f"{low + (high - low) * t:.4g}") for t in (0, 0.5, 1)],
+        "x_ticks": [(left + (right - left) * t, f"{round(last_step * t):,}") for t in (0, 0.5, 1)],
+    }
+
+
+def _picture(matrix: np.ndarray, centre: bool) -> str:
+    """A heat map of ids × components, as a PNG data URL, with the ids sorted by their leading component."""
+    values = np.ma.masked_invalid(matrix[np.linspace(0, len(matrix) - 1, min(len(matrix), _PICTURE_IDS)).astype(int)])
+    values = values - values.mean(axis=1, keepdims=True) if centre and values.shape[1] > 1 else values - values.mean()
+    values = values[np.argsort(values.argmax(axis=1), kind="stable")].T
+    level = np.clip(values.filled(0) / (np.percentile(np.abs(values.filled(0)), 98) or 1), -1, 1)[..., None]
+    colours = 255 + np.abs(level) * (np.where(level > 0, [217, 95, 2], [31, 111, 235]) - 255)
+    colours[np.ma.getmaskarray(values)] = 60
+    file = io.BytesIO()
+    Image.fromarray(colours.astype(np.uint8)).save(file, "PNG")
+    return "data:image/png;base64," + base64.b64encode(file.getvalue()).decode()
+
+
+def metric_rows(summary: dict[str, Any]) -> tuple[list[str], list[tuple[str, str, list[float | None]]]]:
+    """The metrics' names, and a line of figures for each part and for each baseline on it."""
+    counts = ("rows_ranked", "entries", "unknown")
+    lines = []
+    for part in "train", "validation", "test":
+        entrants = {
+            "model": summary[part],
+            **{name: parts[part] for name, parts in summary["baselines"].items() if part in parts},
+        }
+        lines += [(part, name.replace("_", " "), figures) for name, figures in entrants.items()]
+    names = list(
+        dict.fromkeys(
+            name for *_, figures in lines for name, value in figures.items() if value is not None and name not in counts
+        )
+    )
+    rows = [(part, name, [figures.get(metric) for metric in names]) for part, name, figures in lines]
+    titles = [name.upper().replace("FULL_RECALL", "Full Recall").replace("FULL_", "Full ") for name in names]
+    return titles, [row for row in rows if any(value is not None for value in row[2])]
+
+
+def render(
+    name: str, model: Model, summary: dict[str, Any] | None, history: list[dict[str, Any]], labels: dict[str, str]
+) -> str:
+    curves = {title: [(r["step"], r[key]) for r in history if r.get(key) is not None] for key, title in _CURVES.items()}
+    ids = model.cols.ids.to_numpy(zero_copy_only=False)
+    if model.form.model == "piecewise":
+        components = [{"component": l, "share": share} for l, share in enumerate(explain.component_shares(model))]
+    else:
+        components = explain.components(model, ids, 4)
+    by_column = "B" if model.form.model == "tmf" else "X"
+    template = jinja2.Environment(autoescape=True).from_string(
+        files(__package__).joinpath("report.html").read_text("utf-8")
+    )
+    return template.render(
+        name=name,
+        model=model,
+        summary=summary,
+        metrics=summary and metric_rows(summary),
+        charts=[_chart(title, points, history[-1]["step"]) for title, points in curves.items() if points],
+        plot=_PLOT,
+        components=sorted(components, key=lambda component: -component["share"]),
+        label=lambda id: labels.get(id, id),
+        pictures={
+            "A, by row": _picture(model.arrays["A"], True),
+            f"{by_column}, by column": _picture(model.arrays[by_column].T, by_column == "B"),
+        },
+        settings={key: value for key, value in vars(model.schedule.settings).items() if value is not None},
+    )

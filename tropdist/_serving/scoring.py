@@ -1,0 +1,96 @@
+"""Metrics on entries that the user held out."""
+
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import scipy.sparse as sp
+
+from tropdist._cluster.runner import Runner
+from tropdist._data.vocabulary import Vocabulary
+from tropdist._engine import checkpoint, evaluate, ranking
+from tropdist._engine.problem import Problem
+from tropdist._engine.schedule import Schedule
+from tropdist._engine.state import State
+from tropdist._errors import TropdistError
+from tropdist._kernels.interface import Cells
+from tropdist._messages import Messages, Silence
+from tropdist._serving.model import Model, gather_model
+from tropdist._serving.stored import Stored
+
+
+def positions(vocabulary: Vocabulary, column: pa.ChunkedArray) -> np.ndarray:
+    coded = column.chunk(0)
+    return vocabulary.find(coded.dictionary)[coded.indices.to_numpy()]
+
+
+def check_has_values(entries: pa.Table) -> None:
+    if "value" not in entries.column_names:
+        raise TropdistError(
+            "These entries have no values, and the model's feedback is explicit. Name a --value-column."
+        )
+
+
+def score_entries(model: Model, entries: pa.Table, messages: Messages) -> dict[str, Any]:
+    i, j = positions(model.rows, entries["row"]), positions(model.cols, entries["col"])
+    known = (i >= 0) & (j >= 0)
+    counts = {"entries": len(entries), "unknown": int((~known).sum())}
+    if not known.any():
+        raise TropdistError(
+            "No held-out entry has a row and a column that the model knows. Check the ids and the order of the columns."
+        )
+    if counts["unknown"]:
+        treatment = "left out" if model.schedule.implicit else "predicted by the training mean"
+        messages.warn(
+            f"{counts['unknown']:,} held-out entries have an id that training never saw, and were {treatment}."
+        )
+    if model.schedule.implicit:
+        return {"rmse": None, **_rank(model, i[known], j[known]), **counts}
+    check_has_values(entries)
+    predicted = np.full(len(i), model.mean)
+    predicted[known] = model.scores_at(i[known], j[known])
+    weights = entries["weight"].to_numpy() if "weight" in entries.column_names else None
+    return {
+        "rmse": float(np.sqrt(np.average((predicted - entries["value"].to_numpy()) ** 2, weights=weights))),
+        **counts,
+    }
+
+
+def _rank(model: Model, i: np.ndarray, j: np.ndarray) -> dict[str, Any]:
+    """Each held-out interaction against all the cells that neither file lists."""
+    rows, i = np.unique(i, return_inverse=True)
+    held = sp.csr_array((np.ones(len(i), bool), (i, j)), (len(rows), len(model.cols)))
+    marked = (2 * held.astype(np.int8) + model.seen[rows].astype(np.int8)).sorted_indices()
+    block = ranking.block_of(marked, np.zeros(len(rows), np.uint32), np.zeros(len(model.cols), np.uint32))
+    form, top = model.form, model.schedule.settings.top
+    sums = ranking.rank_sums(
+        "cpu", block, np.flatnonzero(marked.data >= 2), model.P[rows], model.Q, form.shape, form.sign, Cells(), top
+    )
+    return ranking.metrics(sums, top)
+
+
+def with_test_file(
+    summary: dict[str, Any], problem: Problem, state: State, entries: pa.Table, messages: Messages
+) -> dict[str, Any]:
+    """The summary, with the user's own entries as the test part."""
+    baselines = {
+        name: {
+            **summary["baselines"][name],
+            "test": score_entries(gather_model(problem, shards, form=form), entries, Silence()),
+        }
+        for name, (form, shards) in evaluate.baselines(problem).items()
+    }
+    return {
+        **summary,
+        "test": score_entries(gather_model(problem, state.best), entries, messages),
+        "baselines": baselines,
+    }
+
+
+def score_checkpoint(stored: Stored, runner: Runner) -> dict[str, Any]:
+    """What the summary would say of an unfinished run's best model."""
+    if "run" not in stored.group.content:
+        raise TropdistError("This model has no split of its own. Give TEST, a file of held-out entries.")
+    schedule = Schedule.from_record(stored.group.content["schedule"])
+    problem = Problem.set_up(stored.dataset(), schedule.settings, runner, schedule=schedule)
+    return evaluate.final_metrics(problem, checkpoint.restore(problem, stored.group).best)

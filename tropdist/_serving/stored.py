@@ -1,0 +1,128 @@
+"""Loading a model from a RUN or a saved folder, and saving one."""
+
+import os
+import uuid
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from tropdist._data.dataset import Dataset
+from tropdist._engine.schedule import Schedule
+from tropdist._errors import DamagedError, TropdistError
+from tropdist._messages import Messages
+from tropdist._serving.model import Model, block_rows, in_user_order, listed_cells
+from tropdist._store import models
+from tropdist._store.folder import Location
+from tropdist._store.group import MARKER, Group, commit
+from tropdist._store.run import Run, open_model
+
+
+@dataclass
+class Stored:
+    """A complete checkpoint or saved model, of which nothing large has been read yet."""
+
+    group: Group
+    run: Run | None
+
+    @classmethod
+    def open(cls, where: Location, messages: Messages) -> "Stored":
+        return cls(*open_model(where, messages.warn))
+
+    @property
+    def shards(self) -> int:
+        return self.group.layouts["row"].count
+
+    def summary(self) -> dict[str, Any] | None:
+        if self.run is None or not self.run.summary.exists():
+            return self.group.content.get("summary")
+        summary = self.run.summary.read_json()
+        return summary if summary.get("steps") == self.group.content["progress"]["step"] else None
+
+    def dataset(self) -> Dataset:
+        """The prepared data that a checkpoint was trained on."""
+        root = self.run.where if self.run else self.group.where.parent.parent
+        elsewhere = self.group.content["run"]["options"].get("prepared")
+        folder = Location(elsewhere, root.options) if elsewhere else root / "data"
+        try:
+            dataset = Dataset.open(folder)
+            if dataset.fingerprint != self.group.content["data"]["fingerprint"]:
+                raise DamagedError(f"{folder} holds other data")
+        except DamagedError as error:
+            raise DamagedError(
+                f"This needs the run's entries, but {str(error).split('. Resume')[0]}. Repeat the training command with "
+                "--resume to restore them, or recommend with --include-seen."
+            ) from None
+        return dataset
+
+    def _seen(self, shard: int | None) -> sp.csr_array:
+        group = self.group
+        if "seen_indptr" in group.layouts:
+            indptr, cols = group.array("seen_indptr"), group.array("seen_cols")
+            seen = sp.csr_array(
+                (np.ones(len(cols), bool), cols, indptr), (len(indptr) - 1, group.layouts["col"].shape[0])
+            )
+            seen.check_format()  # the kernels index without checks
+            return seen
+        dataset = self.dataset()
+        blocks, positions = block_rows(dataset, dataset.blocks), dataset.rows.positions
+        if shard is not None:
+            blocks, positions = [blocks[shard]], positions[dataset.rows.slices[shard]]
+        return listed_cells(blocks, positions, dataset.cols.positions)
+
+    def _side(self, side: str, shard: int | None) -> Any:
+        group = self.group
+        indices = range(group.layouts[side].count) if shard is None else [shard]
+        positions = np.concatenate([group.chunk(f"{side}_position", n) for n in indices])
+        shards = [models.read_shard(group, side, n) for n in indices]
+        return in_user_order(models.form_of(group), side, models.stored_ids(group, side, shard), positions, shards)
+
+    def model(self, shard: int | None = None) -> Model:
+        """The whole model, or one row shard of it with all the columns."""
+        content = self.group.content
+        (rows, row_arrays), (cols, col_arrays) = self._side("row", shard), self._side("col", None)
+        schedule, offset = Schedule.from_record(content["schedule"]), content["progress"]["best_offset"]
+        model = Model(rows, cols, row_arrays | col_arrays, schedule, content["mean"], offset, lambda: self._seen(shard))
+        if "new_col" in self.group.layouts:
+            return model.with_columns(models.stored_ids(self.group, "new_col"), self.group.array("new_X"))
+        return model
+
+
+def save(model: Model, summary: dict[str, Any] | None, where: Location) -> None:
+    """An earlier saved model at `where` is replaced only once the new one is whole. Nothing else is ever replaced."""
+    if not (where.exists() and (not where.is_folder() or where.children())):
+        _write(model, summary, where)
+        return
+    try:
+        replaceable = where.local and (where / MARKER).exists() and "seen_indptr" in Group(where).layouts
+        replaceable = replaceable and set(where.children()) <= {MARKER, *Group(where).layouts}
+    except DamagedError:
+        replaceable = False
+    if not replaceable:
+        raise TropdistError(
+            f"{where} already exists, and saving would overwrite it. Choose another path, or remove it."
+        )
+    new, old = (where.parent / f"{where.name}.{kind}-{uuid.uuid4().hex[:8]}" for kind in ("new", "old"))
+    _write(model, summary, new)
+    os.rename(where.path, old.path)
+    os.rename(new.path, where.path)
+    old.remove()
+
+
+def _write(model: Model, summary: dict[str, Any] | None, where: Location) -> None:
+    layouts = models.factor_layouts(model.form, (len(model.rows), 0), (len(model.cols), 0))
+    extras = [
+        *models.encoded_ids("row", model.rows.ids, np.arange(len(model.rows)), 0),
+        *models.encoded_ids("col", model.cols.ids, np.arange(len(model.cols)), 0),
+        *models.encoded("seen_indptr", ("row_end",), model.seen.indptr.astype(np.int64)),
+        *models.encoded("seen_cols", ("entry",), model.seen.indices.astype(np.int32)),
+    ]
+    files = models.write_shard(where, layouts, 0, model.arrays) | models.write_encoded(where, extras)
+    content = {
+        "schedule": model.schedule.to_record(),
+        "mean": model.mean,
+        "progress": {"best_offset": model.offset},
+        "summary": summary,
+    }
+    commit(where, [*layouts.values(), *(layout for layout, _ in extras)], files, content)

@@ -1,0 +1,1 @@
+"""Durable files: folders, checkpoints and the claim on a run."""

@@ -1,0 +1,78 @@
+"""The arrays that checkpoints and saved models share: ids and the public factors."""
+
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from tropdist._forms import DIMENSIONS, Arrays, Form
+from tropdist._store.folder import Location
+from tropdist._store.group import Group, Layout, write_chunk
+
+Encoded = list[tuple[Layout, list[np.ndarray]]]
+
+
+def factor_layouts(form: Form, rows: tuple[int, int], cols: tuple[int, int]) -> dict[str, Layout]:
+    """`rows` and `cols` are the number of ids, and of ids per chunk."""
+    sizes, chunks = (
+        {"row": rows[0], "col": cols[0], "component": form.rank, "dim": form.dim},
+        {"row": rows[1], "col": cols[1]},
+    )
+    layouts = {}
+    for name, dimensions in DIMENSIONS[form.model].items():
+        axis = next((n for n, dimension in enumerate(dimensions) if dimension in chunks), 0)
+        layouts[name] = Layout(
+            name, dimensions, tuple(sizes[d] for d in dimensions), "float32", axis, chunks.get(dimensions[axis], 0)
+        )
+    return layouts
+
+
+def write_shard(where: Location, layouts: dict[str, Layout], index: int, arrays: Arrays) -> dict[str, str]:
+    """Every column shard carries TC's B, and the first one writes it."""
+    files: dict[str, str] = {}
+    for name, values in arrays.items():
+        if index < layouts[name].count:
+            files |= write_chunk(where, layouts[name], index, values)
+    return files
+
+
+def form_of(group: Group) -> Form:
+    return Form(**group.content["schedule"]["form"])
+
+
+def read_shard(group: Group, side: str, index: int) -> Arrays:
+    return {name: group.chunk(name, min(index, group.layouts[name].count - 1)) for name in form_of(group).names(side)}
+
+
+def encoded(name: str, dimensions: tuple[str, ...], values: Any, chunk: int = 0) -> Encoded:
+    """A small or one-dimensional array that the driver writes. Arrow arrays are text."""
+    text = not isinstance(values, np.ndarray)
+    layout = Layout(
+        name, dimensions, (len(values),) if text else values.shape, "str" if text else values.dtype.name, 0, chunk
+    )
+    parts = (values[start : start + layout.step] for start in range(0, len(values), layout.step))
+    return [
+        (
+            layout,
+            [layout.encode(n, part.to_numpy(zero_copy_only=False) if text else part) for n, part in enumerate(parts)],
+        )
+    ]
+
+
+def encoded_ids(side: str, ids: pa.Array, positions: np.ndarray, chunk: int) -> Encoded:
+    return encoded(side, (side,), ids, chunk) + encoded(f"{side}_position", (side,), positions.astype(np.int32), chunk)
+
+
+def encoded_new_columns(ids: Any, X: np.ndarray) -> Encoded:
+    """Columns that only tropical regression's features name."""
+    return encoded("new_col", ("new_col",), ids) + encoded("new_X", ("new_col", "dim"), X)
+
+
+def write_encoded(where: Location, arrays: Encoded) -> dict[str, str]:
+    names = ((f"{layout.name}/{layout.key(n)}", data) for layout, chunks in arrays for n, data in enumerate(chunks))
+    return {name: (where / name).write(data) for name, data in names}
+
+
+def stored_ids(group: Group, name: str, index: int | None = None) -> pa.Array:
+    indices = range(group.layouts[name].count) if index is None else [index]
+    return pa.concat_arrays([pa.array(group.chunk(name, n).tolist(), pa.large_string()) for n in indices])

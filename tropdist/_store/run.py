@@ -1,0 +1,163 @@
+"""The RUN folder: its record, its checkpoints, its history and its summary."""
+
+import json
+import re
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+from tropdist._errors import DamagedError, TropdistError
+from tropdist._store import claim
+from tropdist._store.folder import Location, sealed, unsealed
+from tropdist._store.group import MARKER, Group
+
+FORMAT, VERSION = "tropdist run", 1
+
+Checker = Callable[[Group], Iterable[str]]
+
+
+class Run:
+    def __init__(self, where: Location) -> None:
+        self.where = where
+        self.checkpoints = where / "checkpoints"
+        self.summary = where / "summary.json"
+        self.record = where / "run.json"
+        self._history = where / "history.jsonl"
+        self._trials = where / "trials.json"
+
+    def exists(self) -> bool:
+        return self.record.exists() or bool(self.steps())
+
+    def has_results(self) -> bool:
+        """Whether starting afresh here would lose anything."""
+        return self.summary.exists() or any((self.checkpoint(step) / MARKER).exists() for step in self.steps())
+
+    def foreign_names(self) -> list[str]:
+        """What a folder that holds no run has under the names that a run would write to."""
+        return sorted(
+            {"data", "data-check", "checkpoints", "summary.json", "history.jsonl", "trials.json"}
+            & set(self.where.children())
+        )
+
+    def discard(self, folder_too: bool) -> None:
+        """Undo a start that produced nothing."""
+        for name in "data", "history.jsonl", "run.json", claim.NAME:
+            (self.where / name).remove()
+        if folder_too and not self.where.children():
+            self.where.remove()
+
+    def write_record(self, content: dict[str, Any]) -> None:
+        self.record.write_json(sealed(FORMAT, VERSION, content))
+
+    def read_record(self) -> dict[str, Any]:
+        """What the user asked for. Every checkpoint has a copy, in case this file is lost."""
+        try:
+            return unsealed(self.record.read_json(), FORMAT, VERSION, self.record)
+        except DamagedError as error:
+            for _, group, _ in self.survey():
+                if group is not None:
+                    return group.content["run"]
+            raise DamagedError(f"{error}, and no checkpoint can replace it. Start again with a new --out.") from None
+
+    def checkpoint(self, step: int) -> Location:
+        return self.checkpoints / f"step-{step:09d}.zarr"
+
+    def steps(self) -> list[int]:
+        """The step of every checkpoint folder, committed or not, newest first."""
+        matches = (re.fullmatch(r"step-(\d{9,})\.zarr", name) for name in self.checkpoints.children())
+        return sorted((int(match[1]) for match in matches if match), reverse=True)
+
+    def survey(self, check: Checker = Group.problems) -> Iterator[tuple[int, Group | None, list[str]]]:
+        """Each checkpoint, newest first: the group if it is complete, and otherwise its problems.
+
+        This is the only definition of complete. Loading, pruning and `inspect` all go through it.
+        """
+        for step in self.steps():
+            try:
+                group = Group(self.checkpoint(step))
+                problems = list(check(group))
+            except DamagedError as error:
+                problems = [str(error)]
+            yield step, None if problems else group, problems
+
+    def latest(self, warn: Callable[[str], None], check: Checker = Group.problems) -> Group | None:
+        """The newest complete checkpoint, or None if none was ever committed."""
+        damage = []
+        for step, group, problems in self.survey(check):
+            if group is not None:
+                if damage:
+                    warn(f"Falling back to the checkpoint of step {step}.")
+                return group
+            warn(f"Skipping the checkpoint of step {step}: {'; '.join(problems[:3])}.")
+            damage.append((step, problems[0]))
+        for step, problem in damage:
+            if (self.checkpoint(step) / MARKER).exists() or self.summary.exists():
+                raise DamagedError(
+                    f"No checkpoint in {self.where} is intact: {problem}. Restore it from a copy, or remove "
+                    f"{self.checkpoints} and resume, which trains again from the start."
+                )
+        return None
+
+    def clear(self, step: int) -> Location:
+        """Make room for a checkpoint. Whatever has its name is incomplete, or it would have been resumed from."""
+        self._remove(step)
+        return self.checkpoint(step)
+
+    def prune(self, keep: int, check: Checker = Group.problems) -> None:
+        """Remove everything that is older than the latest `keep` complete checkpoints."""
+        steps = self.steps()
+        if len(steps) > keep:
+            complete = (step for step, group, _ in self.survey(check) if group is not None)
+            kept = [step for _, step in zip(range(keep), complete)]
+            for step in steps:
+                if len(kept) == keep and step < kept[-1]:
+                    self._remove(step)
+
+    def _remove(self, step: int) -> None:
+        (self.checkpoint(step) / MARKER).remove()  # first, so that a half-removed checkpoint is an uncommitted one
+        self.checkpoint(step).remove()
+
+    def write_trials(self, results: dict[str, Any]) -> None:
+        self._trials.write_json(sealed("tropdist trials", 1, {"results": results}))
+
+    def read_trials(self) -> dict[str, Any]:
+        try:
+            return unsealed(self._trials.read_json(), "tropdist trials", 1, self._trials)["results"]
+        except DamagedError:
+            return {}  # they are run again
+
+    def write_history(self, records: list[dict[str, Any]]) -> None:
+        self._history.write("".join(json.dumps(record) + "\n" for record in records).encode(), durable=False)
+
+    def read_history(self) -> list[dict[str, Any]]:
+        """The records that can be read. The history only describes a run, so damage to it stops nothing."""
+        records = []
+        for line in self._history.read().tobytes().splitlines() if self._history.exists() else []:
+            try:
+                record = json.loads(line)
+            except ValueError:
+                continue
+            if isinstance(record, dict) and isinstance(record.get("step"), int):
+                records.append(record)
+        return records
+
+
+def open_model(where: Location, warn: Callable[[str], None]) -> tuple[Group, Run | None]:
+    """The complete group behind a saved model, a single checkpoint or a RUN."""
+    run = Run(where)
+    if where.is_folder() and run.exists():
+        if (group := run.latest(warn)) is None:
+            raise TropdistError(
+                f"{where} has no checkpoint yet. Finish it with `tropdist train --out {where} --resume`."
+            )
+        return group, run
+    if not where.is_folder() or not {MARKER, "A"} & set(where.children()):
+        raise TropdistError(
+            f"There is no run or saved model at {where}. Give the folder that was passed to --out or to save()."
+        )
+    try:
+        group = Group(where)
+        if problem := next(group.problems(), None):
+            raise DamagedError(problem)
+    except DamagedError as error:
+        raise DamagedError(f"{error}. Restore the model from a copy.") from None
+    return group, None
