@@ -21,6 +21,9 @@ from tropdist._version import __version__
 _LOCAL_CONFIG = {
     "distributed.scheduler.work-stealing": False,  # tasks are placed beside their entries, and should stay there
     "distributed.scheduler.dashboard.tasks.task-stream-length": 5000,
+    # Dask's default hands freed memory back at once, and each step then pays for page faults on every new array.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 64 << 20,
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 8 << 20,
     "distributed.worker.profile.enabled": False,
     "distributed.admin.large-graph-warning-threshold": "1GB",
 }

@@ -61,6 +61,9 @@ def cases(shape: Shape, rows: int = 9, cols: int = 21, density: float = 0.4, see
     for cells_name, cells in CELLS.items():
         for rule_name, rule in RULES.items():
             yield f"{rule_name}, {cells_name}", "gradient", (block, P, Q, shape, cells, rule)
+        if not shape.dim:
+            finite = np.where((np.arange(shape.row_width) < shape.rank) & np.isinf(P), np.float32(0), P)
+            yield f"gdmn without -inf, {cells_name}", "gradient", (block, finite, Q, shape, cells, RULES["gdmn"])
         for loss in SQUARED, LOGISTIC:
             yield cells_name, "errors", (block, P, Q, shape, cells, loss, 0.3)
 

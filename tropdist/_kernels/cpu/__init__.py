@@ -9,10 +9,9 @@ import numpy as np
 
 from tropdist import _threads
 from tropdist._kernels.cpu import matrix_product, maxplus_gradient, optimizer, piecewise_gradient, scoring
-from tropdist._kernels.cpu.cells import row_buffers
+from tropdist._kernels.cpu.cells import row_buffers, strata_table
 from tropdist._kernels.interface import Block, Cells, Penalty, Rule, Shape, Update
 
-_NO_EDGES = np.empty(0, np.int32)
 _LANE_WORK = 40_000  # cells that pay for handing work to another thread
 _CELLS_PER_COLUMN = 24  # and for a lane's own copy of the column gradient
 _MAX_LANES = 32
@@ -42,12 +41,12 @@ def _lanes(block: Block, cells: Cells) -> tuple[np.ndarray, list[tuple[int, int]
     """The strata, and row ranges of equal work. They follow from the block alone, so every machine sums alike."""
     name = "lanes", cells.implicit, cells.batches, cells.draws
     if name not in block.memo:
-        edges = block.strata(cells.draws) if cells.implicit else _NO_EDGES
-        work = block.indptr / cells.batches + np.arange(len(block.indptr)) * (len(edges) + 4)
+        strata = strata_table(block, cells)
+        work = block.indptr / cells.batches + np.arange(len(block.indptr)) * (strata.shape[1] + 4)
         most = min(work[-1] / _LANE_WORK, work[-1] / (_CELLS_PER_COLUMN * block.shape[1]), _MAX_LANES)
         count = 1 << int(np.log2(max(most, 1)))
         cuts = [0, *np.searchsorted(work, work[-1] * np.arange(1, count) / count).tolist(), block.shape[0]]
-        block.memo[name] = edges, list(pairwise(cuts))
+        block.memo[name] = strata, list(pairwise(cuts))
     return block.memo[name]
 
 
@@ -67,9 +66,9 @@ def _by_rows(
 def gradient(
     block: Block, P: np.ndarray, Q: np.ndarray, shape: Shape, cells: Cells, rule: Rule
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    edges, lanes = _lanes(block, cells)
+    strata, lanes = _lanes(block, cells)
     dP = _aligned(P.shape, fill=np.zeros)
-    extra: tuple[np.ndarray, ...] = ()
+    extra: tuple[Any, ...] = ()
     if shape.dim:
         function = piecewise_gradient.piecewise
     elif rule.temperature:
@@ -77,16 +76,23 @@ def gradient(
         maxplus_gradient.exponentiate(Q, shape.rank, rule.temperature, *extra)
     else:
         function = maxplus_gradient.hard
+        extra = (maxplus_gradient.is_finite(P, shape.rank) and maxplus_gradient.is_finite(Q, shape.rank),)
+
+    spare: list[np.ndarray] = []  # zeroed copies of dQ, reused because new memory costs page faults
 
     def lane(rows: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
-        dQ = _aligned(Q.shape, fill=np.zeros)
-        sums = function(block.arrays, edges, cells, row_buffers(block, edges), *rows, P, Q, shape, rule, dP, dQ, *extra)
-        return dQ, np.array(sums)
+        try:
+            dQ = spare.pop()
+        except IndexError:
+            dQ = _aligned(Q.shape, fill=np.zeros)
+        buffers = row_buffers(block, strata)
+        return dQ, np.array(function(block.arrays, strata, cells, buffers, *rows, P, Q, shape, rule, dP, dQ, *extra))
 
     results = _threads.ordered_map(lane, lanes)
     dQ, sums = next(results)
     for more_dQ, more_sums in results:
-        dQ += more_dQ
+        optimizer.drain(more_dQ, dQ)
+        spare.append(more_dQ)
         sums += more_sums
     return dP, dQ, sums
 
@@ -94,10 +100,10 @@ def gradient(
 def errors(
     block: Block, P: np.ndarray, Q: np.ndarray, shape: Shape, cells: Cells, loss: int, offset: float
 ) -> np.ndarray:
-    edges, lanes = _lanes(block, cells)
+    strata, lanes = _lanes(block, cells)
 
     def lane(rows: tuple[int, int]) -> tuple[float, ...]:
-        return scoring.errors(block.arrays, edges, cells, row_buffers(block, edges), *rows, P, Q, shape, loss, offset)
+        return scoring.errors(block.arrays, strata, cells, row_buffers(block, strata), *rows, P, Q, shape, loss, offset)
 
     return np.sum(list(_threads.ordered_map(lane, lanes)), axis=0)
 
@@ -181,10 +187,10 @@ def outranked(
 
 def margins(block: Block, cells: Cells) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """(Weight, weighted target, listed cells) of each row and each column, and the block's (Σ w·(y − mean)², min, max)."""
-    edges = _lanes(block, cells)[0]
+    strata = _lanes(block, cells)[0]
     by_row, by_col = np.zeros((block.shape[0], 3)), np.zeros((block.shape[1], 3))
     origin = float(block.values[0]) if len(block.values) else 0.0  # near the mean, so that little cancels
-    square, low, high = scoring.margins(block.arrays, edges, cells, row_buffers(block, edges), origin, by_row, by_col)
+    square, low, high = scoring.margins(block.arrays, strata, cells, row_buffers(block, strata), origin, by_row, by_col)
     weight, total, _ = by_row.sum(axis=0)
     return by_row, by_col, np.array([max(square - (total - weight * origin) ** 2 / (weight or 1), 0), low, high])
 

@@ -4,63 +4,103 @@ from typing import Any
 
 import numpy as np
 
-from tropdist._kernels.cpu.simd import helper, mix
-from tropdist._kernels.interface import LANES, Block, Cells
+from tropdist._kernels.cpu.selection import (
+    ORDERS,
+    convert,
+    differing,
+    draw,
+    how_many,
+    in_part,
+    look_up,
+    mix,
+    permute,
+    progression,
+)
+from tropdist._kernels.cpu.simd import helper, load, row_starts, store, take, vector_of
+from tropdist._kernels.interface import LANES, Block, Cells, padded
 from tropdist._kernels.streams import GOLDEN
 
 
-def row_buffers(block: Block, edges: np.ndarray) -> tuple[np.ndarray, ...]:
+def strata_table(block: Block, cells: Cells) -> np.ndarray:
+    """Each stratum's first column, width and key, padded with strata of width 0."""
+    edges = block.strata(cells.draws) if cells.implicit else np.zeros(1, np.int32)
+    table = np.zeros((3, padded(len(edges) - 1)), np.int32)
+    table[:, : len(edges) - 1] = edges[:-1], np.diff(edges), block.col_keys[edges[:-1]].view(np.int32)
+    return table
+
+
+def row_buffers(block: Block, strata: np.ndarray) -> tuple[np.ndarray, ...]:
     """Room for one row's columns, targets and weights, and a mark for each column."""
     if "longest" not in block.memo:
         block.memo["longest"] = int(np.diff(block.indptr).max(initial=0))
-    size = block.memo["longest"] + len(edges) + LANES
-    marks = np.zeros(len(block.col_keys) if len(edges) else 0, np.int32)
-    return np.empty(size, np.int32), np.empty(size, np.float32), np.empty(size, np.float32), marks
+    size = block.memo["longest"] + strata.shape[1] + 2 * LANES
+    marks = np.zeros(len(block.col_keys) if strata.size else 0, np.int32)
+    return np.empty(size, np.int32), np.empty(size, np.float32), np.empty(size, np.float32), marks, ORDERS
 
 
 @helper
-def in_part(cells: Cells, row_hash: int, col_key: int) -> Any:
-    return np.uint64((mix(row_hash + col_key) >> 8) - cells.low) < np.uint64(cells.high - cells.low)
+def _append(buffers: Any, n: int, choice: int, j: Any, y: Any, w: Any) -> int:
+    cols, ys, ws, _, orders = buffers
+    order = load(orders, choice * LANES)
+    store(cols, n, permute(j, order))
+    store(ys, n, permute(y, order))
+    store(ws, n, permute(w, order))
+    return n + how_many(choice)
 
 
 @helper
-def fill_row(i: int, block: Any, edges: Any, cells: Cells, buffers: Any) -> int:
+def fill_row(i: int, block: Any, strata: Any, cells: Cells, buffers: Any) -> int:
     """Write row i's cells, pad them with weight 0 to whole vectors, and return their number."""
     indptr, indices, values, weights, row_keys, col_keys = block
-    cols, ys, ws, marks = buffers
-    start, stop = indptr[i], indptr[i + 1]
+    cols, ys, ws, marks, _ = buffers
+    start, stop, step = indptr[i], indptr[i + 1], cells.batches
     split = mix(row_keys[i] ^ cells.split_key)
-    shift, gain = np.float32(cells.shift), np.float32(cells.gain)
-    weight = np.float32(cells.listed_weight * cells.batches)
     weighted = cells.weighted and len(weights) > 0
-    # Unsigned indices spare Numba's check for negative ones. A cell is always written, and kept by advancing n.
-    n = np.uint64(0)
-    first = start + (mix(row_keys[i] ^ cells.epoch_key) + cells.phase) % cells.batches
-    for entry in range(first, stop, cells.batches):
-        e = np.uint64(entry)
-        cols[n] = indices[e]
-        ys[n] = ((np.float32(-1) if cells.implicit else values[e]) - shift) * gain
-        ws[n] = weight * weights[e] if weighted else weight
-        n += np.uint64(in_part(cells, split, col_keys[np.uint32(indices[e])]))
+    e, left, n = start, stop - start, 0
+    if step > 1:
+        skip = (mix(row_keys[i] ^ cells.epoch_key) + cells.phase) % step
+        e, left = start + skip, (left - skip + step - 1) // step
+    while left > 0:
+        y, w = vector_of(-1.0), vector_of(cells.listed_weight * step)
+        if step == 1 and e + LANES <= len(indices):
+            j, keys = load(indices, e), take(col_keys, row_starts(indices, e, 1))
+            y, w = y if cells.implicit else load(values, e), w * load(weights, e) if weighted else w
+        else:
+            places = progression(e, step, stop - 1)
+            j, keys = take(indices, places), take(col_keys, look_up(indices, places))
+            y, w = y if cells.implicit else take(values, places), w * take(weights, places) if weighted else w
+        choice = in_part(split, keys, cells.low, cells.high) & ((1 << min(left, LANES)) - 1)
+        n = _append(buffers, n, choice, j, (y - cells.shift) * cells.gain, w)
+        e, left = e + LANES * step, left - LANES
+
     if cells.implicit:
-        for entry in range(start, stop):
-            marks[np.uint32(indices[np.uint64(entry)])] = i + 1
-        draw = mix(row_keys[i] ^ cells.draw_key)
-        for stratum in range(len(edges) - 1):
-            low = np.uint32(edges[np.uint64(stratum)])
-            width = edges[np.uint64(stratum + 1)] - low
-            j = np.uint32(low + (mix(draw + col_keys[low]) * width >> 32))
-            cols[n] = j
-            ys[n] = (np.float32(1) - shift) * gain
-            ws[n] = width
-            n += np.uint64(in_part(cells, split, col_keys[j]) & (marks[j] != i + 1))
-    count = np.int64(n)
-    for pad in range(count, -(-count // LANES) * LANES):
-        cols[pad], ys[pad], ws[pad] = cols[count - 1], ys[count - 1], 0
-    return count
+        for e in range(start, stop):
+            marks[np.uint32(indices[np.uint64(e)])] = i + 1  # unsigned indices spare Numba's check for negative ones
+        count, row_hash, drawn = strata.shape[1], mix(row_keys[i] ^ cells.draw_key), n
+        for t in range(0, count, LANES):
+            store(
+                cols, drawn + t, draw(row_hash, load(strata, 2 * count + t), load(strata, t), load(strata, count + t))
+            )
+        for t in range(0, count, LANES):
+            places, widths = row_starts(cols, drawn + t, 1), load(strata, count + t)
+            choice = in_part(split, take(col_keys, places), cells.low, cells.high)
+            choice &= differing(take(marks, places), i + 1) & differing(widths, 0)
+            y = (vector_of(1.0) - cells.shift) * cells.gain
+            n = _append(buffers, n, choice, load(cols, drawn + t), y, convert(widths))
+    if n:
+        last = progression(n - 1, 0, n)
+        store(cols, n, take(cols, last))
+        store(ys, n, take(ys, last))
+        store(ws, n, vector_of(0.0))
+    return n
 
 
 @helper
-def lot(tie_key: int, row_key: int, col_key: int, l: int) -> int:
-    """Among tied maximizers, the component with the highest lot wins."""
-    return mix(mix(mix(row_key ^ tie_key) + col_key) + l * GOLDEN)
+def cell_lots(tie_key: int, row_key: int, col_key: int) -> int:
+    return mix(mix(row_key ^ tie_key) + col_key)
+
+
+@helper
+def lot(lots: int, l: int) -> int:
+    """Among a cell's tied maximizers, the component with the highest lot wins."""
+    return mix(lots + l * GOLDEN)

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from tropdist._kernels.cpu.simd import fma, if_above, kernel, load, mix, sqrt, store, sum_of, vector_of
+from tropdist._kernels.cpu.selection import mix
+from tropdist._kernels.cpu.simd import fma, if_above, kernel, load, sqrt, store, sum_of, vector_of
 from tropdist._kernels.interface import ADAM_EPSILON, LANES, Penalty, Update
 from tropdist._kernels.streams import GOLDEN
 
@@ -61,3 +62,11 @@ def apply(X: Any, moments: Any, keys: Any, penalty: Penalty, update: Update, out
             for k in range(width):
                 uniform = (mix(stream + k * GOLDEN) >> 8) * 2.0**-24
                 out[i, k] += penalty.table[3, k] * (update.noise_low + update.noise_span * uniform)
+
+
+@kernel
+def drain(source: Any, total: Any) -> None:
+    """Add `source` to `total`, and leave it zero."""
+    for at in range(0, source.size, LANES):
+        store(total, at, load(total, at) + load(source, at))
+        store(source, at, vector_of(0.0))

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from tropdist._kernels.cpu.cells import fill_row, lot
+from tropdist._kernels.cpu.cells import cell_lots, fill_row, lot
 from tropdist._kernels.cpu.losses import loss_and_slope
 from tropdist._kernels.cpu.simd import (
     exp,
@@ -43,16 +43,16 @@ def piece_values(P: Any, row: int, Q: Any, starts: Any, values: Any) -> Any:
 
 @kernel
 def piecewise(
-    block: Any, edges: Any, cells: Cells, buffers: Any, first: int, last: int,
+    block: Any, strata: Any, cells: Cells, buffers: Any, first: int, last: int,
     P: Any, Q: Any, shape: Shape, rule: Rule, dP: Any, dQ: Any,
 ) -> Any:  # fmt: skip
-    cols, ys, ws, _ = buffers
+    cols, ys, ws = buffers[:3]
     row_keys, col_keys = block[4], block[5]
     width, tau = Q.shape[1], rule.temperature
     values, shares = np.empty((shape.rank, LANES), np.float32), np.empty((shape.rank, LANES), np.float32)
     total_loss, total_weight, total_cells = 0.0, 0.0, 0.0
     for i in range(first, last):
-        n, row = fill_row(i, block, edges, cells, buffers), i * P.shape[1]
+        n, row = fill_row(i, block, strata, cells, buffers), i * P.shape[1]
         for e in range(0, n, LANES):
             starts, y, w = row_starts(cols, e, width), load(ys, e), load(ws, e)
             top = piece_values(P, row, Q, starts, values)
@@ -67,7 +67,7 @@ def piecewise(
                     winner, best_lot = 0, -1
                     for l in range(shape.rank):
                         shares[l, m] = rule.epsilon
-                        drawn = lot(rule.tie_key, row_keys[i], col_keys[cols[e + m]], l)
+                        drawn = lot(cell_lots(rule.tie_key, row_keys[i], col_keys[cols[e + m]]), l)
                         if values[l, m] > values[winner, m] or (values[l, m] == values[winner, m] and drawn > best_lot):
                             winner, best_lot = l, drawn
                     shares[winner, m] = 1

@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from tropdist._kernels.cpu.cells import fill_row, in_part
+from tropdist._kernels.cpu.cells import fill_row
 from tropdist._kernels.cpu.losses import logistic_slope
 from tropdist._kernels.cpu.maxplus_gradient import true_max
 from tropdist._kernels.cpu.piecewise_gradient import piece_values
+from tropdist._kernels.cpu.selection import mix
 from tropdist._kernels.cpu.simd import (
     all_above,
     fma,
@@ -16,7 +17,6 @@ from tropdist._kernels.cpu.simd import (
     load,
     max_of,
     maximum,
-    mix,
     row_starts,
     sum_of,
     vector_of,
@@ -26,15 +26,15 @@ from tropdist._kernels.interface import LANES, LOGISTIC, Cells, Shape
 
 @kernel
 def errors(
-    block: Any, edges: Any, cells: Cells, buffers: Any, first: int, last: int,
+    block: Any, strata: Any, cells: Cells, buffers: Any, first: int, last: int,
     P: Any, Q: Any, shape: Shape, loss: int, offset: float,
 ) -> Any:  # fmt: skip
-    cols, ys, ws, _ = buffers
+    cols, ys, ws = buffers[:3]
     values = np.empty((shape.rank, LANES), np.float32)
     weight, square, slope, curvature = 0.0, 0.0, 0.0, 0.0
     for i in range(first, last):
         row = i * P.shape[1]
-        for e in range(0, fill_row(i, block, edges, cells, buffers), LANES):
+        for e in range(0, fill_row(i, block, strata, cells, buffers), LANES):
             starts, y, w = row_starts(cols, e, Q.shape[1]), load(ys, e), load(ws, e)
             z = (piece_values(P, row, Q, starts, values) if shape.dim else true_max(P, row, Q, starts)) + offset
             fitted = logistic_slope(z, vector_of(0.0)) * 2.0 if loss == LOGISTIC else z
@@ -80,7 +80,8 @@ def outranked(
         i = first + local
         split = mix(row_keys[i] ^ cells.split_key)
         for j in range(n):
-            row[j], unlisted[j], in_reach[j] = costs[local, j], 1, in_part(cells, split, col_keys[j])
+            position = mix(split + col_keys[j]) >> 8
+            row[j], unlisted[j], in_reach[j] = costs[local, j], 1, (cells.low <= position) & (position < cells.high)
         for e in range(indptr[i], indptr[i + 1]):
             unlisted[indices[e]] = in_reach[indices[e]] = 0
         count = 0
@@ -124,12 +125,12 @@ def lowest(costs: Any, indptr: Any, seen: Any, best_cols: Any, best_costs: Any) 
 
 
 @kernel
-def margins(block: Any, edges: Any, cells: Cells, buffers: Any, origin: float, by_row: Any, by_col: Any) -> Any:
+def margins(block: Any, strata: Any, cells: Cells, buffers: Any, origin: float, by_row: Any, by_col: Any) -> Any:
     """Add (weight, weighted target, listed cells) to each row and column. Returns Σ w·(y − origin)², min y and max y."""
-    cols, ys, ws, _ = buffers
+    cols, ys, ws = buffers[:3]
     square, low, high = 0.0, np.inf, -np.inf
     for i in range(len(by_row)):
-        for e in range(fill_row(i, block, edges, cells, buffers)):
+        for e in range(fill_row(i, block, strata, cells, buffers)):
             y, w = np.float64(ys[e]), np.float64(ws[e])
             for n, amount in enumerate((w, w * y, 0.0 if cells.implicit and y > 0 else 1.0)):
                 by_row[i, n] += amount

@@ -17,7 +17,6 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from tropdist._kernels.interface import LANES
-from tropdist._kernels.streams import MULTIPLIERS
 
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
 _INTS = ir.VectorType(_I32, LANES)
@@ -43,21 +42,22 @@ class _PackModel(models.PrimitiveModel):
 
 
 VECTOR, TILE = Pack(types.float32, 1), Pack(types.float32, LANES)
+PLACES = types.UniTuple(types.int64, LANES)
 
 
 def _shuffle(builder: Any, a: Any, b: Any, order: list[int]) -> Any:
     return builder.shuffle_vector(a, b, ir.Constant(_INTS, order))
 
 
-def _broadcast(builder: Any, scalar: Any) -> Any:
+def broadcast(builder: Any, scalar: Any) -> Any:
     vector = builder.insert_element(ir.Constant(ir.VectorType(scalar.type, LANES), None), scalar, _I32(0))
     return _shuffle(builder, vector, vector, [0] * LANES)
 
 
-def _unpack(context: Any, builder: Any, value: Any, kind: Any, like: Pack) -> list[Any]:
+def unpack(context: Any, builder: Any, value: Any, kind: Any, like: Pack) -> list[Any]:
     if isinstance(kind, Pack):
         return [builder.extract_value(value, row % kind.rows) for row in range(like.rows)]
-    return [_broadcast(builder, context.cast(builder, value, kind, like.dtype))] * like.rows
+    return [broadcast(builder, context.cast(builder, value, kind, like.dtype))] * like.rows
 
 
 def _widest(kinds: tuple[Any, ...]) -> Pack | None:
@@ -66,7 +66,7 @@ def _widest(kinds: tuple[Any, ...]) -> Pack | None:
 
 def _lowering(operation: Callable[..., Any]) -> Callable[..., Any]:
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        columns = [_unpack(context, builder, *pair, signature.return_type) for pair in zip(args, signature.args)]
+        columns = [unpack(context, builder, *pair, signature.return_type) for pair in zip(args, signature.args)]
         return cgutils.pack_array(builder, [operation(builder, *row) for row in zip(*columns)])
 
     return lower
@@ -143,22 +143,29 @@ exp = _lanewise(_exp)
 log = _lanewise(_log)
 sqrt = _lanewise(lambda builder, a: _llvm(builder, "sqrt", a))
 fma = _lanewise(lambda builder, a, b, c: _llvm(builder, "fmuladd", a, b, c))
-if_equal = _lanewise(lambda builder, a, b, c: builder.select(builder.fcmp_ordered("==", a, b), c, c.type(0.0)))
+if_equal = _lanewise(lambda builder, a, b, c, d: builder.select(builder.fcmp_ordered("==", a, b), c, d))
 if_above = _lanewise(lambda builder, a, b, c, d: builder.select(builder.fcmp_ordered(">", a, b), c, d))
 
 
-def _element(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> Any:
+def element(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> Any:
     return builder.gep(context.make_array(kind)(context, builder, array).data, [offset])
 
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> Any:
     vector = ir.VectorType(context.get_value_type(kind.dtype), LANES)
-    return builder.bitcast(_element(context, builder, kind, array, offset), vector.as_pointer())
+    return builder.bitcast(element(context, builder, kind, array, offset), vector.as_pointer())
+
+
+def _opaque(builder: Any, value: Any) -> Any:
+    """The value, with its origin hidden from the optimizer."""
+    return builder.asm(ir.FunctionType(value.type, [value.type]), "", "=r,0", [value], side_effect=False)
 
 
 def _row_addresses(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:
-    starts = cgutils.unpack_tuple(builder, args[1])
-    return [_address(context, builder, signature.args[0], args[0], builder.add(start, args[2])) for start in starts]
+    """One moving base and 8 fixed offsets. Left to itself, LLVM keeps 8 pointers per array and runs out of registers."""
+    base = _opaque(builder, element(context, builder, signature.args[0], args[0], args[2]))
+    vector = ir.VectorType(ir.FloatType(), LANES).as_pointer()
+    return [builder.bitcast(builder.gep(base, [start]), vector) for start in cgutils.unpack_tuple(builder, args[1])]
 
 
 @intrinsic
@@ -182,9 +189,7 @@ def repeat(typing: Any, array: Any, offset: Any) -> Any:
     """One element of the array in every lane."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return cgutils.pack_array(
-            builder, [_broadcast(builder, builder.load(_element(context, builder, array, *args)))]
-        )
+        return cgutils.pack_array(builder, [broadcast(builder, builder.load(element(context, builder, array, *args)))])
 
     return Pack(array.dtype, 1)(array, types.int64), emit
 
@@ -192,7 +197,7 @@ def repeat(typing: Any, array: Any, offset: Any) -> Any:
 @intrinsic
 def vector_of(typing: Any, number: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return cgutils.pack_array(builder, [_broadcast(builder, args[0])])
+        return cgutils.pack_array(builder, [broadcast(builder, args[0])])
 
     return VECTOR(types.float32), emit
 
@@ -200,7 +205,7 @@ def vector_of(typing: Any, number: Any) -> Any:
 @intrinsic
 def tile_of(typing: Any, number: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return cgutils.pack_array(builder, [_broadcast(builder, args[0])] * LANES)
+        return cgutils.pack_array(builder, [broadcast(builder, args[0])] * LANES)
 
     return TILE(types.float32), emit
 
@@ -218,10 +223,12 @@ def row_starts(typing: Any, cols: Any, first: Any, width: Any) -> Any:
     """The offsets of rows cols[first], …, cols[first + 7] in a matrix of the given width."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        places = [_element(context, builder, cols, args[0], builder.add(args[1], _I64(n))) for n in range(LANES)]
-        return cgutils.pack_array(builder, [builder.mul(builder.sext(builder.load(p), _I64), args[2]) for p in places])
+        places = [element(context, builder, cols, args[0], builder.add(args[1], _I64(n))) for n in range(LANES)]
+        return cgutils.pack_array(
+            builder, [_opaque(builder, builder.mul(builder.sext(builder.load(p), _I64), args[2])) for p in places]
+        )
 
-    return types.UniTuple(types.int64, LANES)(cols, types.int64, types.int64), emit
+    return PLACES(cols, types.int64, types.int64), emit
 
 
 @intrinsic
@@ -229,14 +236,14 @@ def take(typing: Any, array: Any, places: Any) -> Any:
     """The vector of array[places[0]], …, array[places[7]]."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vector = ir.Constant(ir.VectorType(ir.FloatType(), LANES), None)
+        vector = ir.Constant(ir.VectorType(context.get_value_type(array.dtype), LANES), None)
         for n, place in enumerate(cgutils.unpack_tuple(builder, args[1])):
             vector = builder.insert_element(
-                vector, builder.load(_element(context, builder, array, args[0], place)), _I32(n)
+                vector, builder.load(element(context, builder, array, args[0], place)), _I32(n)
             )
         return cgutils.pack_array(builder, [vector])
 
-    return VECTOR(array, places), emit
+    return Pack(array.dtype, 1)(array, places), emit
 
 
 @intrinsic
@@ -300,7 +307,7 @@ def _reduction(combine: Callable[..., Any]) -> Any:
     @intrinsic
     def reduce(typing: Any, pack: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            rows = _unpack(context, builder, args[0], pack, TILE)
+            rows = unpack(context, builder, args[0], pack, TILE)
             for left, right in _TRANSPOSE:
                 pairs = zip(rows[::2], rows[1::2])
                 rows = [
@@ -319,21 +326,8 @@ sum_of, max_of = _reduction(_add), _reduction(_max)
 @intrinsic
 def all_above(typing: Any, a: Any, b: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        left, right = (_unpack(context, builder, *pair, VECTOR)[0] for pair in zip(args, signature.args))
+        left, right = (unpack(context, builder, *pair, VECTOR)[0] for pair in zip(args, signature.args))
         bits = ir.IntType(LANES)
         return builder.icmp_unsigned("==", builder.bitcast(builder.fcmp_ordered(">", left, right), bits), bits(-1))
 
     return types.boolean(a, b), emit
-
-
-@intrinsic
-def mix(typing: Any, number: Any) -> Any:
-    """`streams.mix`, in 32-bit arithmetic, which Numba would otherwise widen."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        x = builder.trunc(args[0], _I32)
-        for shift, multiplier in zip((16, 15), MULTIPLIERS):
-            x = builder.mul(builder.xor(x, builder.lshr(x, _I32(shift))), _I32(multiplier))
-        return builder.zext(builder.xor(x, builder.lshr(x, _I32(16))), _I64)
-
-    return types.int64(types.int64), emit
