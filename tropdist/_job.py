@@ -126,7 +126,8 @@ class RunSession(Session):
         due = finished or stopping or self.next_stop(step - 1) == step or time.monotonic() - self._saved_at >= interval
         if due:
             self._save(state)
-        super().after_round(state, {**record, "checkpoint": True} if due else record)
+            record = {**record, "checkpoint": max(round(self._save_seconds, 3), 0.001)}
+        super().after_round(state, record)
         if due or time.monotonic() - self._written_at > 5:
             self.run.write_history(self.history)
             self._written_at = time.monotonic()

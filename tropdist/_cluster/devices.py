@@ -1,16 +1,14 @@
 """What a process can compute on."""
 
-from importlib.util import find_spec
-
 
 def gpu_problem() -> str | None:
     """Why this process cannot use a GPU, or None if it can. It creates no CUDA context."""
-    if find_spec("cupy") is None:
-        return "CuPy is not installed (install tropdist's extra cuda12 or cuda13)"
     try:
         import cupy
 
         return None if cupy.cuda.runtime.getDeviceCount() > 0 else "no GPU is visible"
+    except ModuleNotFoundError:
+        return "CuPy is not installed (install tropdist's extra cuda12 or cuda13)"
     except Exception as error:  # CuPy's and the driver's errors share no base class
         return f"CUDA is not usable ({str(error).strip().splitlines()[0]})"
 

@@ -40,37 +40,36 @@ def _sizes(s: Settings, dataset: Dataset) -> Settings:
 
 def _for_approximation(s: Settings) -> Settings:
     if s.rule != "anneal":
-        start = "random" if s.model == "piecewise" else "faststmf"
-        s = _fill(s, optimizer="sgd", start=start, steps=20_000)
-    s = _fill(s, shrinkage=0.0, bias_shrinkage=0.0, steps=1000, temperature=0.8, final_temperature=0.002)
-    return _fill(s, learning_rate=0.1) if s.optimizer != "sgd" else s
+        s = _fill(s, optimizer="sgd", start="random" if s.model == "piecewise" else "faststmf", steps=20_000)
+    # Many quick starts beat few slow ones.
+    s = _fill(s, steps=max(round(1000 / math.sqrt(s.restarts)), 400), temperature=1.0, final_temperature=0.008)
+    return _fill(s, shrinkage=0.0, bias_shrinkage=0.0, learning_rate=_adam_rate(s, 0.1))
 
 
 def _for_implicit(s: Settings, dataset: Dataset) -> Settings:
-    per_row = dataset.entries / len(dataset.rows)
     s = _fill(s, loss="logistic" if s.rule == "anneal" else "squared", batches=2 if dataset.entries < 300_000 else 4)
-    s = _fill(s, negatives=max(round(2 * per_row / (s.batches or 1) / dataset.grid[1]), 8) * dataset.grid[1], steps=400)
+    per_step = dataset.entries / len(dataset.rows) / (s.batches or 1)
+    s = _fill(s, negatives=max(round(2 * per_step / dataset.grid[1]), 8) * dataset.grid[1], bias_shrinkage=0.5)
     if s.model == "piecewise":
-        return _fill(
-            s,
-            shrinkage=20.0,
-            bias_shrinkage=0.0,
-            positive_weight=4.0,
-            learning_rate=0.03,
-            temperature=0.5,
-            final_temperature=0.2,
-        )
-    s = _fill(
-        s, shrinkage=0.4 * math.sqrt(35 / (s.rank or 1)), bias_shrinkage=0.0, temperature=1.0, final_temperature=0.3
-    )
-    return _fill(s, learning_rate=0.1) if s.optimizer != "sgd" else s
+        s = _fill(s, shrinkage=20.0, positive_weight=4.0, steps=200, temperature=0.5, final_temperature=0.05)
+        return _fill(s, learning_rate=_adam_rate(s, 0.03))
+    s = _fill(s, shrinkage=(0.25 if s.model == "tc" else 0.35) * math.sqrt(35 / (s.rank or 1)), count_power=0.5)
+    s = _fill(s, steps=400, temperature=1.0, final_temperature=0.3)
+    return _fill(s, learning_rate=_adam_rate(s, 0.07 if s.model == "tc" else 0.15))
 
 
-def _for_completion(s: Settings) -> Settings:
-    s = _fill(s, shrinkage=10.0 if s.model == "piecewise" else 1.0, steps=400)
-    s = _fill(s, bias_shrinkage=min(3 * (s.shrinkage or 0), 5.0), temperature=0.8)
-    s = _fill(s, final_temperature=min(0.005 + 0.2 * math.sqrt(s.shrinkage or 0), 0.3))
-    return _fill(s, learning_rate=0.05) if s.optimizer != "sgd" else s
+def _for_completion(s: Settings, dataset: Dataset) -> Settings:
+    # Where no trials choose λ, it falls as the entries per factor entry grow.
+    density = dataset.entries / (len(dataset.rows) + len(dataset.cols)) / (s.rank or 1)
+    s = _fill(s, shrinkage=10.0 if s.model == "piecewise" else min(3.0, 5 / density), steps=400)
+    shrinkage = s.shrinkage or 0
+    s = _fill(s, bias_shrinkage=min(2 * shrinkage, 2.0 if s.model == "piecewise" else 8.0), temperature=0.7)
+    s = _fill(s, final_temperature=min(0.008 + 0.005 * shrinkage, 0.1))
+    return _fill(s, learning_rate=_adam_rate(s, 0.04))
+
+
+def _adam_rate(s: Settings, rate: float) -> float | None:
+    return None if s.optimizer == "sgd" else rate
 
 
 def resolve(settings: Settings, dataset: Dataset, survey: Survey) -> Settings:
@@ -78,7 +77,7 @@ def resolve(settings: Settings, dataset: Dataset, survey: Survey) -> Settings:
     if is_approximation(s, dataset):
         s = _for_approximation(s)
     else:
-        s = _for_implicit(s, dataset) if dataset.implicit else _for_completion(s)
+        s = _for_implicit(s, dataset) if dataset.implicit else _for_completion(s, dataset)
     s = _fill(s, loss="squared", optimizer="adam", start="random", count_power=0.0, positive_weight=1.0, negatives=0)
     # The paper's gradients are sums, so the busiest row bounds SGD's step. On its own 10 × 11 problem this gives 0.1.
     s = _fill(s, learning_rate=min(0.1, 1.1 / (survey.heaviest + (s.shrinkage or 0))))

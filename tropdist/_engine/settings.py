@@ -40,7 +40,7 @@ class Settings(Options):
         None, "λ, which pulls a factor row's entries together. Default: chosen on validation data.", low=0
     )
     bias_shrinkage: float | None = option(None, "How hard a factor row's mean is pulled to that of the data.", low=0)
-    piece_shrinkage: float = option(10.0, "For piecewise: the pull between a row's pieces, as a multiple of λ.", low=0)
+    piece_shrinkage: float = option(3.0, "For piecewise: the pull between a row's pieces, as a multiple of λ.", low=0)
     count_power: float | None = option(None, "A row's λ grows with its number of entries to this power.", low=0, high=1)
     batches: int | None = option(
         None, "Minibatches per pass over the entries. Default: from the data.", low=1, high=1 << 20

@@ -1,0 +1,52 @@
+# Each target sets up what it needs, from the locked versions in requirements/.
+PYTHON ?= python3
+PIP = -m pip install --quiet --disable-pip-version-check
+
+.PHONY: demo test lint test-cpu test-cuda bench-env lock
+
+demo: .venv/.package
+	.venv/bin/python -m jobs.demo
+
+test: lint test-cpu test-cuda
+
+lint: .venv/.test
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	.venv/bin/mypy
+
+# One process compiles the kernels first, so that the tests' many processes find them cached.
+test-cpu: .venv/.test
+	.venv/bin/python -m tests.warm
+	.venv/bin/python -m pytest -q -n 2 --dist worksteal $(if $(filter Linux,$(shell uname)),--ignore tests/cuda) $(TESTS)
+
+# dask-cuda pins an older Dask, so this environment also runs the cluster tests on that one. It needs no GPU.
+ifeq ($(shell uname),Linux)
+test-cuda: .venv-cuda/.test
+	.venv-cuda/bin/python -m pytest -q -n 2 --dist worksteal tests/cuda tests/test_cluster.py::test_the_same_bits_on_any_number_of_workers
+endif
+
+bench-env: .venv/.package
+	.venv/bin/python $(PIP) -r requirements/bench.lock
+
+.venv/bin/python .venv-cuda/bin/python:
+	$(PYTHON) -m venv $(patsubst %/bin/python,%,$@)
+
+.venv/.package: pyproject.toml requirements/test.lock | .venv/bin/python
+	.venv/bin/python $(PIP) -c requirements/test.lock -e .
+	touch $@
+
+# Of the Dask operator, the tests need only the schemas in its package.
+.venv/.test: .venv/.package
+	.venv/bin/python $(PIP) -r requirements/test.lock
+	.venv/bin/python $(PIP) --no-deps dask-kubernetes==2026.3.0
+	touch $@
+
+.venv-cuda/.test: pyproject.toml requirements/test-cuda.lock | .venv-cuda/bin/python
+	.venv-cuda/bin/python $(PIP) -r requirements/test-cuda.lock -e .
+	touch $@
+
+LOCK = uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate pyproject.toml
+lock:  # needs uv
+	$(LOCK) --group test -o requirements/test.lock
+	$(LOCK) --group bench -c requirements/test.lock -o requirements/bench.lock
+	$(LOCK) --extra cuda13 --group test-cuda -o requirements/test-cuda.lock

@@ -1,0 +1,100 @@
+"""Linear recommenders on exactly tropdist's split, ranked by exactly its metrics."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from threadpoolctl import threadpool_limits
+
+from tropdist._cluster.runner import Runner
+from tropdist._data import ingest
+from tropdist._data.options import Preparing, Reading
+from tropdist._engine import ranking
+from tropdist._engine.settings import Settings
+from tropdist._engine.survey import part_cells
+from tropdist._forms import Form
+from tropdist._kernels import reference
+from tropdist._messages import Messages
+
+Factors = tuple[np.ndarray, np.ndarray]  # the score of (i, j) is their rows' dot product
+
+
+class Split:
+    def __init__(self, file: Path, seed: int) -> None:
+        preparing = Preparing(feedback="implicit", grid="1x1")
+        self.block = ingest.ingest(ingest.as_source(file), Reading(), preparing, Runner(), Messages()).blocks[0]
+        self.settings, self.listed = Settings(seed=seed), ranking.pattern(self.block)
+        self.rows = reference.entry_rows(self.block)
+        keep = self._holds("train", self.rows, self.block.cols)
+        ones = np.ones(keep.sum(), np.float32)
+        self.train = sp.csr_matrix((ones, (self.rows[keep], self.block.cols[keep])), self.block.shape)
+
+    def _holds(self, part: str, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+        return reference.in_part(self.block, part_cells(self.settings, True, part), i, j)
+
+    def ranks(self, part: str, factors: Factors) -> dict[str, Any]:
+        form = Form("piecewise", 1, factors[0].shape[1], 1, False, 0.0, 1.0)
+        P = form.pack_rows({"A": np.zeros((len(factors[0]), 1)), "B": -factors[0][:, None, :]})
+        Q, cells = form.pack_cols({"X": factors[1].T}), part_cells(self.settings, True, part)
+        targets = np.flatnonzero(self._holds(part, self.rows, self.block.cols))
+        return ranking.metrics(ranking.rank_sums("cpu", self.block, targets, P, Q, form.shape, 1, cells, 10), 10)
+
+    def test(self, factors: Factors) -> dict[str, Any]:
+        """The test metrics. For RMSE, a straight line fitted on the validation cells maps scores to ±1."""
+        scores, Y = factors[0] @ factors[1].T, 1 - 2 * self.listed.toarray().astype(np.float32)
+        i, j = np.ogrid[: Y.shape[0], : Y.shape[1]]
+        validation, test = self._holds("validation", i, j), self._holds("test", i, j)
+        fitted = np.clip(
+            np.polyval(np.polyfit(scores[validation].astype(float), Y[validation], 1), scores[test]), -1, 1
+        )
+        return {"rmse": float(np.sqrt(np.mean((fitted - Y[test]) ** 2))), **self.ranks("test", factors)}
+
+
+def ease(train: Any, penalty: float) -> Factors:
+    """Steck, "Embarrassingly Shallow Autoencoders for Sparse Data"."""
+    dense = train.toarray()
+    inverse = np.linalg.inv((dense.T @ dense).astype(np.float64) + penalty * np.eye(train.shape[1]))
+    weights = -inverse / np.diag(inverse)
+    np.fill_diagonal(weights, 0)
+    return dense, weights.T.astype(np.float32)
+
+
+def fit_als(train: Any, regularization: float, alpha: float, factors: int = 64, threads: int = 0) -> Any:
+    from implicit.cpu.als import AlternatingLeastSquares
+
+    with threadpool_limits(1, "blas"):
+        model = AlternatingLeastSquares(
+            factors, regularization, alpha, iterations=15, num_threads=threads, random_state=0
+        )
+        model.fit(train, show_progress=False)
+    return model
+
+
+def als(train: Any, regularization: float, alpha: float, factors: int) -> Factors:
+    model = fit_als(train, regularization, alpha, factors)
+    return model.user_factors, model.item_factors
+
+
+def tuned(split: Split, method: Any, grid: list[list[float]]) -> tuple[tuple[float, ...], float]:
+    """The settings with the best validation HR@10, found by walking the grid uphill from its middle."""
+    found: dict[tuple[int, ...], float] = {}
+
+    def around(point: tuple[int, ...]) -> Iterator[tuple[int, ...]]:
+        yield point
+        for axis, values in enumerate(grid):
+            for n in point[axis] - 1, point[axis] + 1:
+                if 0 <= n < len(values):
+                    yield (*point[:axis], n, *point[axis + 1 :])
+
+    def settings(point: tuple[int, ...]) -> tuple[float, ...]:
+        return tuple(values[n] for values, n in zip(grid, point))
+
+    here, best = None, tuple(len(values) // 2 for values in grid)
+    while best != here:
+        here = best
+        for point in set(around(here)) - set(found):
+            found[point] = split.ranks("validation", method(split.train, *settings(point)))["hr@10"]
+        best = max(found, key=lambda point: found[point])
+    return settings(best), found[best]

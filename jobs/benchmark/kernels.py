@@ -1,0 +1,128 @@
+"""Benchmarks within one process. Rivals take turns, and a ratio is the median over the turns."""
+
+import os
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+import tropdist
+from jobs import _linear
+from jobs._common import data_file, job_parameters
+from tropdist import _threads
+from tropdist._engine.schedule import Schedule
+from tropdist._engine.settings import Settings
+from tropdist._forms import Form
+from tropdist._kernels import cpu
+from tropdist._kernels.interface import Cells, Shape
+
+Rows = Iterator[tuple[str, str]]
+
+
+def race(entrants: dict[str, Callable[[], Any]], turns: int) -> dict[str, np.ndarray]:
+    seconds: dict[str, list[float]] = {name: [] for name in entrants}
+    for _ in range(turns + 1):
+        for name, run in entrants.items():
+            began = time.perf_counter()
+            run()
+            seconds[name].append(time.perf_counter() - began)
+    return {name: np.array(times[1:]) for name, times in seconds.items()}  # the first turn warms up
+
+
+def maxplus(folder: Path) -> Rows:
+    os.environ["RAYON_NUM_THREADS"] = "1"
+    import tropical_gemm
+
+    rng, previous = np.random.default_rng(0), _threads.limit(1)
+    for m, k, n in (2048, 64, 2048), (1024, 1024, 1024):
+        A, B = rng.random((m, k), np.float32), rng.random((k, n), np.float32)
+        assert np.array_equal(tropdist.maxplus(A, B).ravel(), np.ravel(tropical_gemm.maxplus_matmul(A, B)))
+        products = {"ours": tropdist.maxplus, "peer": tropical_gemm.maxplus_matmul, "sgemm": np.matmul}
+        with threadpool_limits(1):
+            t = race({name: partial(product, A, B) for name, product in products.items()}, 9)
+        yield (
+            f"`maxplus` {m} × {k} × {n}, 1 thread",
+            f"{np.median(t['peer'] / t['ours']):.1f}× `tropical-gemm`; {np.median(t['sgemm'] / t['ours']):.0%} of `sgemm`; "
+            f"{m * k * n / np.median(t['ours']) / 1e9:.0f} G pairs/s",
+        )
+    _threads.limit(previous)
+
+
+@numba.njit
+def plain_gdmn(indptr: Any, cols: Any, values: Any, A: Any, B: Any, epsilon: Any) -> Any:
+    """The paper's GDMN gradient as anyone would write it, in float32 and with B transposed."""
+    dA, dB = np.zeros_like(A), np.zeros_like(B)
+    for i in range(len(A)):
+        for e in range(indptr[i], indptr[i + 1]):
+            j, best, winner = cols[e], -np.inf, 0
+            for l in range(A.shape[1]):
+                if A[i, l] + B[j, l] > best:
+                    best, winner = A[i, l] + B[j, l], l
+            for l in range(A.shape[1]):
+                g = (A[i, l] + B[j, l] - values[e]) * (np.float32(1) if l == winner else epsilon)
+                dA[i, l] += g
+                dB[j, l] += g
+    return dA, dB
+
+
+def gradient(folder: Path) -> Rows:
+    rng, block = np.random.default_rng(0), _linear.Split(data_file("ml-1m"), 0).block
+    block = replace(block, values=rng.random(len(block.cols), np.float32))
+    P, Q = (
+        cpu.multiply(rng.random((n, 64), np.float32), np.eye(64, dtype=np.float32)) for n in block.shape
+    )  # aligned, as in a run
+    entrants = {"plain": partial(plain_gdmn, block.indptr, block.cols, block.values, P, Q, np.float32(9 / 500))}
+    for name in "gd", "gdmn", "gdan-zm", "gdan-nzm", "anneal":
+        settings, form = (
+            Settings(rule=name, temperature=0.5, final_temperature=0.5),
+            Form("tmf", 64, 0, 1, False, 0.0, 1.0),
+        )
+        entrants[name] = partial(
+            cpu.gradient, block, P, Q, Shape(64), Cells(), Schedule(settings, form, False, 1, 1, 1, 0).rule(0)
+        )
+    np.testing.assert_allclose(entrants["gdmn"]()[0].sum(axis=1), entrants["plain"]()[0].sum(axis=1), rtol=1e-3)
+    previous = _threads.limit(1)
+    t = race(entrants, 25)  # type: ignore[arg-type]
+    _threads.limit(previous)
+    for name in list(entrants)[1:]:
+        rate = len(block.cols) / np.median(t[name]) / 1e6
+        yield (
+            f"Rank-64 {name} pass, MovieLens 1M, 1 thread",
+            f"{np.median(t['plain'] / t[name]):.2f}× the plain loop; {rate:.0f} M entries/s",
+        )
+
+
+def movielens(folder: Path) -> Rows:
+    file, threads, seeds = data_file("ml-1m"), _threads.cores(), (1, 2, 3)
+    parameters, ratios, tests = {"split": "80/10/10", **job_parameters("ml-1m-tmf")[1]}, [], []
+    ours = tropdist.TMF(**{**parameters, "rank": 64}).fit(file)  # also warms up
+    for seed in seeds:
+        train = _linear.Split(file, seed).train
+        began = time.perf_counter()
+        peer = _linear.fit_als(train, 40, 4, threads=threads)
+        seconds = time.perf_counter() - began
+        summary = tropdist.TMF(**parameters, random_state=seed).fit(file).summary_
+        ratios.append((summary["train_seconds"] / seconds, summary["train_seconds"], seconds))
+        tests.append((summary["test"]["rmse"], summary["test"]["hr@10"]))
+    yield (
+        f"`jobs/ml-1m-tmf.toml`, {threads} threads",
+        "{:.2f}× the time of `implicit`'s ALS ({:.1f} s and {:.1f} s), ".format(*np.median(ratios, axis=0))
+        + "at RMSE {:.4f} and HR@10 {:.4f}".format(*np.mean(tests, axis=0)),
+    )
+    t = race(
+        {
+            "ours": lambda: ours.recommend(top=10),
+            "peer": lambda: peer.recommend(np.arange(train.shape[0]), train, N=10),
+        },
+        9,
+    )
+    yield (
+        f"Top 10 for every user, rank 64, {threads} threads",
+        f"{np.median(t['peer'] / t['ours']):.1f}× the speed of `implicit`",
+    )

@@ -1,0 +1,147 @@
+"""Benchmarks of whole runs, each in its own processes."""
+
+import contextlib
+import json
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+
+from jobs._common import command, train
+from jobs.chaos import workers_of
+
+Rows = Iterator[tuple[str, str]]
+
+
+@dataclass
+class Watched:
+    summary: dict[str, Any]
+    history: list[dict[str, Any]]
+    seconds: float
+    driver: list[int]  # its resident memory over time; with a local cluster, that includes the scheduler
+    workers: int  # their greatest resident memory together
+
+    @property
+    def step_seconds(self) -> float:
+        """The median time of a step, from the rounds of steps alone."""
+        return float(
+            np.median([self.summary["cells_per_step"] / record["entries_per_second"] for record in self.history])
+        )
+
+    @property
+    def kernel_share(self) -> float:
+        return float(np.median([record["kernel_share"] for record in self.history]))
+
+
+def watch(data: Path, out: Path, *flags: Any) -> Watched:
+    began, driver, workers = time.perf_counter(), [], 0
+    with open(f"{out}.log", "w+") as log:
+        process = subprocess.Popen(
+            command("train", data, "--out", out, "--dashboard-port", 0, *flags), stdout=log, stderr=log
+        )
+        while process.poll() is None:
+            with contextlib.suppress(psutil.Error):
+                driver.append(psutil.Process(process.pid).memory_info().rss)
+                workers = max(workers, sum(worker.memory_info().rss for worker in workers_of(process.pid)))
+            time.sleep(0.2)
+        if process.returncode:
+            raise SystemExit(Path(log.name).read_text())
+    history = [json.loads(line) for line in (out / "history.jsonl").read_text().splitlines()]
+    return Watched(
+        json.loads((out / "summary.json").read_text()), history, time.perf_counter() - began, driver, workers
+    )
+
+
+def generate(folder: Path, rows: int, cols: int, entries: int, *flags: Any) -> Path:
+    subprocess.run(
+        command("generate", folder, "--rows", rows, "--cols", cols, "--entries", entries, *flags),
+        check=True,
+        capture_output=True,
+    )
+    return folder
+
+
+def start_up(folder: Path) -> Rows:
+    def seconds(action: Any) -> float:
+        began = time.perf_counter()
+        action()
+        return time.perf_counter() - began
+
+    words = [sys.executable, "-m", "tropdist.train", "--help"]
+    yield (
+        "`--help`",
+        f"{min(seconds(lambda: subprocess.run(words, check=True, capture_output=True)) for _ in range(3)):.2f} s",
+    )
+    (tiny := folder / "tiny.csv").write_text(
+        "".join(f"{i},{j},{(i * j) % 5}\n" for i in range(30) for j in range(20) if (i + j) % 3)
+    )
+    environment = {**os.environ, "NUMBA_CACHE_DIR": str(folder / "cache")}
+    times = [seconds(lambda n=n: train(tiny, folder / f"run-{n}", env=environment)) for n in range(4)]
+    yield "A tiny job: the very first, with compilation; then warm", f"{times[0]:.1f} s; {np.median(times[1:]):.1f} s"
+
+
+def long_run(folder: Path) -> Rows:
+    run = watch(
+        generate(folder / "data", 2000, 500, 100_000),
+        folder / "run",
+        "--workers",
+        2,
+        "--grid",
+        "2x1",
+        "--shrinkage",
+        0.1,
+        "--steps",
+        5000,
+    )
+    steps, seconds = np.array([(record["step"], record["seconds"]) for record in run.history]).T
+    per_step = np.diff(np.interp(np.arange(0, 5001, 1000), steps, seconds))
+    memory = [np.median(part) / 1e6 for part in np.array_split(run.driver[len(run.driver) // 10 : -10], 5)]
+    yield (
+        "5,000 steps on 2 workers, by fifths",
+        f"{', '.join(f'{ms:.0f}' for ms in per_step)} ms a step; driver and scheduler {', '.join(f'{mb:.0f}' for mb in memory)} MB",
+    )
+
+
+def implicit_scale(folder: Path) -> Rows:
+    for side, entries in (250_000, 5_000_000), (1_000_000, 20_000_000):
+        data = generate(folder / f"data-{side}", side, side, entries, "--implicit")
+        run = watch(data, folder / f"run-{side}", "--fill-ids", "--steps", 40, "--eval-every", 20)
+        test, popularity = run.summary["test"], run.summary["baselines"]["popularity"]["test"]
+        yield (
+            f"Implicit, {side:,}², {entries:,} interactions, 40 steps",
+            f"training {run.summary['train_seconds']:.0f} s, whole job {run.seconds:.0f} s; "
+            f"HR@10 {test['hr@10']:.3f} (popularity {popularity['hr@10']:.3f})",
+        )
+
+
+def scale(folder: Path) -> Rows:
+    flags = ["--rank", 32, "--steps", 16, "--eval-every", 16, "--threads", 1]
+    large = generate(folder / "large", 2_000_000, 200_000, 100_000_000)
+    two = watch(large, folder / "two", *flags, "--workers", 2, "--prepared", folder / "prepared")
+    one = watch(large, folder / "one", *flags, "--workers", 1, "--prepared", folder / "prepared")
+    yield (
+        "100 M entries, 2 M × 200,000, rank 32, 2 workers",
+        f"{one.step_seconds / two.step_seconds:.2f}× one worker ({two.step_seconds:.2f} s a step); kernels {two.kernel_share:.0%} of the workers' time",
+    )
+    yield (
+        "Its memory, ingest included",
+        f"workers {two.workers / 1e9:.1f} GB together; driver {max(two.driver) / 1e9:.2f} GB; whole job {two.seconds:.0f} s",
+    )
+    saved = two.history[-1]["checkpoint"]
+    yield "Its checkpoint", f"{saved:.1f} s, which is {saved / max(60, 30 * saved):.1%} at the default interval"
+    tight = watch(large, folder / "tight", *flags, "--workers", 2, "--memory-limit", "1.5GB")
+    same = "the same" if tight.summary["test"] == two.summary["test"] else "ANOTHER"
+    yield (
+        "The same under 1.5 GB per worker",
+        f"workers {tight.workers / 1e9:.1f} GB together; {tight.step_seconds:.2f} s a step; {same} result",
+    )
+    small = watch(generate(folder / "small", 200_000, 20_000, 10_000_000), folder / "tenth", *flags, "--workers", 2)
+    growth = (two.step_seconds / two.summary["cells_per_step"]) / (small.step_seconds / small.summary["cells_per_step"])
+    yield "From 10 M (200,000 × 20,000) to 100 M entries", f"{growth:.2f}× the time per entry"

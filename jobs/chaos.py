@@ -1,0 +1,116 @@
+"""Kill workers and drivers at random moments, and check that every run ends with the bits of an undisturbed one."""
+
+import contextlib
+import random
+import signal
+import subprocess
+import tempfile
+import time
+from collections import Counter
+from pathlib import Path
+
+import click
+import numpy as np
+import psutil
+
+import tropdist
+from jobs._common import command, train
+
+MODELS = {"tmf": ["--rank", "6", "--rule", "gdan-nzm"], "tc": ["--model", "tc", "--rank", "6", "--dim", "3"]}
+
+
+def workers_of(driver: int) -> list[psutil.Process]:
+    try:
+        return [child for child in psutil.Process(driver).children() if "--multiprocessing-fork" in child.cmdline()]
+    except psutil.Error:
+        return []
+
+
+def factors(run: Path) -> list[np.ndarray]:
+    model = tropdist.load(run)
+    return [model.A_, model.B_, *([model.X_] if isinstance(model, tropdist.TC) else [])]
+
+
+def disturbed(words: list[str], log: Path, rng: random.Random, kills: Counter[str], allowed: int, pause: float) -> None:
+    """Run the command to its end, starting it again whenever its driver was killed."""
+    while True:
+        with log.open("a") as output:
+            driver = subprocess.Popen(words, stdout=output, stderr=output)
+        family: set[psutil.Process] = set()
+        struck = False
+        while driver.poll() is None:
+            family.update(workers := workers_of(driver.pid))
+            if kills.total() >= allowed or struck or not workers:
+                time.sleep(0.1)
+                continue
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                driver.wait(rng.uniform(0.2, 1) * pause)
+                break
+            family.update(workers := workers_of(driver.pid))
+            kind = rng.choices(["one worker", "all workers", "driver, SIGKILL", "driver, SIGTERM"], [5, 1, 2, 1])[0]
+            if struck := kind.startswith("driver"):
+                driver.send_signal(signal.SIGKILL if "KILL" in kind else signal.SIGTERM)
+            for worker in (
+                [] if struck else rng.sample(workers, min(len(workers), 1) if kind == "one worker" else len(workers))
+            ):
+                with contextlib.suppress(psutil.NoSuchProcess):
+                    worker.kill()
+            kills[kind] += struck or bool(workers)
+        left = [p for p in psutil.wait_procs(family, timeout=10)[1] if p.status() != psutil.STATUS_ZOMBIE]
+        if left or (driver.returncode and not struck):
+            raise SystemExit(
+                f"Status {driver.returncode}, {len(left)} processes left behind:\n{log.read_text()[-3000:]}"
+            )
+        if driver.returncode == 0:
+            return
+
+
+@click.command(help=__doc__)
+@click.option("--kills", default=100, show_default=True, help="Go on until there have been this many.")
+@click.option("--steps", default=300, show_default=True, help="Steps per run.")
+@click.option("--pause", default=7.0, show_default=True, help="The longest time between kills, in seconds.")
+@click.option("--seed", default=0, show_default=True, help="Fixes the victims and the pauses.")
+def main(kills: int, steps: int, pause: float, seed: int) -> None:
+    rng, done, runs = random.Random(seed), Counter[str](), 0
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        subprocess.run(command("generate", folder / "data"), check=True)
+        common = [
+            "--steps",
+            str(steps),
+            "--shrinkage",
+            "0.1",
+            "--grid",
+            "2x2",
+            "--batches",
+            "2",
+            "--checkpoint-every",
+            "10",
+        ]
+        for model, flags in MODELS.items():
+            train(folder / "data", folder / model, *common, *flags)
+        while done.total() < kills or runs < len(MODELS):
+            model, run = list(MODELS)[runs % len(MODELS)], folder / f"run-{runs}"
+            words = command(
+                "train",
+                folder / "data",
+                "--out",
+                run,
+                "--resume",
+                "--workers",
+                2,
+                "--dashboard-port",
+                0,
+                *common,
+                *MODELS[model],
+            )
+            disturbed(words, folder / f"{run.name}.log", rng, done, done.total() + min(-(-kills // 2), 13), pause)
+            if not all(map(np.array_equal, factors(run), factors(folder / model))):
+                raise SystemExit(f"Run {runs} ({model}) ended with other factors than the undisturbed one.")
+            runs += 1
+            print(f"Run {runs} ({model}): bit-identical. Kills so far: {done.total()}.", flush=True)
+    print(f"All {runs} runs were bit-identical after {done.total()} kills: {dict(done)}")
+
+
+if __name__ == "__main__":
+    main()

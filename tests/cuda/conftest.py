@@ -1,0 +1,32 @@
+import shutil
+import sys
+
+import pytest
+
+from tests.cuda import standin
+from tropdist import _kernels
+from tropdist._cluster import devices
+
+
+def _forget_backend():
+    _kernels.backend.cache_clear()
+    sys.modules.pop("tropdist._kernels.cuda", None)
+
+
+@pytest.fixture
+def emulated(monkeypatch):
+    """The CUDA back end, on the stand-in for CuPy."""
+    if not shutil.which("g++") or sys.platform != "linux":
+        pytest.skip("the thread emulator needs g++ on Linux")
+    monkeypatch.setitem(sys.modules, "cupy", standin)
+    _forget_backend()
+    yield standin
+    _forget_backend()
+
+
+@pytest.fixture(params=["emulated", "real GPU"])
+def gpu(request):
+    if request.param == "emulated":
+        request.getfixturevalue("emulated")
+    elif problem := devices.gpu_problem():
+        pytest.skip(problem)

@@ -1,0 +1,114 @@
+"""Checks against the installed CuPy, NVRTC and dask-cuda. None of them needs a GPU."""
+
+import inspect
+import operator
+import re
+from pathlib import Path
+
+import pytest
+
+from tests.cuda import standin
+from tropdist._cluster.connect import cluster_arguments
+from tropdist._cluster.options import Resources
+from tropdist._kernels import contract
+from tropdist._kernels.interface import Shape
+
+cupy = pytest.importorskip("cupy", reason="CuPy is not installed; `make test-cuda` has it")
+ROOT = Path(__file__).parents[2]
+
+# Registers depend on the padded width, so this is every max-plus kernel that ranks up to 128 can produce.
+SHAPES = [
+    None,
+    *(Shape(rank) for rank in (1, *range(8, 129, 8), 35, 100)),
+    Shape(1, 63),
+    Shape(2, 63),
+    Shape(3, 64),
+    Shape(128, 127),
+]
+
+
+@pytest.mark.parametrize("architecture", ["sm_80", "sm_90"])
+@pytest.mark.parametrize("shape", SHAPES, ids=str)
+def test_nvrtc_compiles_without_spills(shape, architecture):
+    from cupy.cuda import nvrtc
+
+    from tropdist._kernels.cuda.source import OPTIONS, source
+
+    code = source(shape)
+    program = nvrtc.createProgram(code, "tropdist.cu", [], [])
+    try:
+        nvrtc.compileProgram(program, [*OPTIONS, f"-arch={architecture}", "--ptxas-options=-v"])
+    finally:
+        log = nvrtc.getProgramLog(program)
+        print(log)
+    assert sorted(re.findall(r"Compiling entry function '(\w+)'", log)) == sorted(standin.kernel_names(code))
+    spills = re.findall(r"(\d+) bytes (?:stack frame|spill stores|spill loads)", log)
+    assert spills and set(spills) == {"0"}
+    assert "warning" not in log
+
+
+def test_each_cupy_call_fits_its_signature(emulated):
+    for case in contract.cases(Shape(5), rows=3, cols=4):
+        contract.run("cuda", case)
+    calls = set(emulated.calls)
+    assert {name for name, _, _ in calls} >= {
+        "asarray",
+        "asnumpy",
+        "zeros",
+        "empty",
+        "ascontiguousarray",
+        "RawModule.__init__",
+    }
+    for name, count, keywords in calls:
+        if name == "RawModule.__init__":  # compiled, so it has no signature, but it compiles nothing until it is used
+            cupy.RawModule(**{keyword: {"code": "", "options": ()}[keyword] for keyword in keywords})
+        else:
+            inspect.signature(operator.attrgetter(name)(cupy)).bind(*[None] * count, **dict.fromkeys(keywords))
+    assert "__call__(self, grid, block, args" in cupy.RawKernel.__call__.__doc__
+
+
+def test_cupy_has_every_name_that_the_source_or_the_stand_in_uses():
+    used = {
+        name for file in ROOT.glob("tropdist/**/*.py") for name in re.findall(r"\bcupy\.([\w.]*\w)\(", file.read_text())
+    }
+    assert "cuda.runtime.getDeviceCount" in used
+    for name in used:
+        operator.attrgetter(name)(cupy)
+    assert hasattr(cupy.cuda.Device, "attributes")
+    members = [name for name in vars(standin.ndarray) if name not in ("__module__", "__dict__", "__weakref__")]
+    assert [name for name in members if not hasattr(cupy.ndarray, name)] == []
+
+
+def test_cluster_arguments_fit_dask_cuda():
+    from dask_cuda import LocalCUDACluster
+    from distributed import LocalCluster, Nanny
+
+    arguments = cluster_arguments(Resources(gpu_pool="1GB", gpu_memory_limit="2GB", ucx=True), "cuda")
+    assert {"rmm_pool_size", "device_memory_limit"} <= set(arguments) and arguments["protocol"] == "ucx"
+    named = {name for kind in (LocalCUDACluster, LocalCluster, Nanny) for name in inspect.signature(kind).parameters}
+    assert set(arguments) <= named - {"kwargs", "worker_kwargs"}
+
+
+def test_dask_cuda_counts_resident_blocks_as_gpu_memory(emulated):
+    import numpy as np
+    from dask_cuda.is_device_object import is_device_object
+
+    from tropdist._kernels import backend
+
+    block = contract.random_block(np.random.default_rng(0), 3, 4, 0.5)
+    assert is_device_object(block.moved(backend("cuda").to_device))
+    assert not is_device_object(block)
+
+
+def test_the_deployment_files_use_real_worker_flags():
+    from dask_cuda.cli import worker
+
+    known = {flag for parameter in worker.params for flag in parameter.opts + parameter.secondary_opts}
+    manifest = (ROOT / "cluster/kubernetes.yaml").read_text().split("[dask, cuda, worker,")[1].split("]")[0]
+    script = "".join(
+        line
+        for line in (ROOT / "cluster/slurm.sbatch").read_text().splitlines()
+        if re.match(r"\s*(worker|tls|reach)\+?=", line)
+    )
+    used = set(re.findall(r"--[a-z-]+", manifest + script))
+    assert len(used) > 5 and used - {"--nworkers"} <= known

@@ -1,0 +1,44 @@
+"""Assembles the CUDA source, with the constants that it shares with Python."""
+
+from importlib.resources import files
+
+from tropdist._kernels import interface, streams
+from tropdist._kernels.interface import Shape
+
+THREADS = 256
+TILE = 64
+STRETCH = 2048
+OPTIONS = ("--std=c++17",)
+
+
+def team_size(shape: Shape) -> int:
+    """Lanes per cell: the fewest that leave each lane at most 8 elements of a row."""
+    return 8 if shape.col_width <= 64 else 16 if shape.col_width <= 128 else 32
+
+
+def source(shape: Shape | None) -> str:
+    """The kernels that are compiled for one model shape or, for None, those that serve every shape."""
+    constants: dict[str, object] = {
+        "THREADS": THREADS,
+        "TILE": TILE,
+        "STRETCH": STRETCH,
+        "GOLDEN": f"{streams.GOLDEN}u",
+        **{f"MULTIPLIER_{n}": f"{value}u" for n, value in enumerate(streams.MULTIPLIERS)},
+        "SQUARED": interface.SQUARED,
+        "LOGISTIC": interface.LOGISTIC,
+        "ADAM_EPSILON": f"{interface.ADAM_EPSILON}f",
+    }
+    names = ["optimizer.cu", "products.cu", "ranking.cu"]
+    if shape is not None:
+        constants |= {
+            "RANK": shape.rank,
+            "PIECEWISE": int(shape.dim > 0),
+            "WIDTH": shape.col_width,
+            "TEAM": team_size(shape),
+        }
+        names = ["cells.cuh", "gradient.cu", "scoring.cu"]
+    parts = [f"#define {name} {value}" for name, value in constants.items()]
+    for name in "common.cuh", *names:
+        # NVRTC is only sure to take ASCII, and the other characters are all in comments.
+        parts += [f'#line 1 "{name}"', files(__package__).joinpath(name).read_bytes().decode("ascii", "ignore")]
+    return "\n".join(parts)
