@@ -97,20 +97,20 @@ def explicit(seeds: range) -> None:
 
 
 def concave_utilities(
-    seed: int, people: int = 300, items: int = 400, slopes: int = 12, features: int = 3
+    seed: int, people: int = 200, items: int = 600, slopes: int = 12, features: int = 3
 ) -> np.ndarray:
-    """The paper's example: minus each person's concave utility of each item, 30% observed, with noise of 0.05."""
+    """The paper's example: minus each person's concave utility of each item, half observed, with noise of 0.05."""
     rng = np.random.default_rng(seed)
     A, B, X = rng.normal(size=(people, slopes)), rng.normal(size=(slopes, features)), rng.normal(size=(features, items))
     Y = (A[:, :, None] + B @ X).max(axis=1) + 0.05 * rng.normal(size=(people, items))
-    return np.where(rng.random(Y.shape) < 0.3, Y, np.nan)
+    return np.where(rng.random(Y.shape) < 0.5, Y, np.nan)
 
 
 def concave(seeds: range) -> None:
     print_row(["Concave utilities", "Parameters", "Test RMSE"], header=True)
     entrants: dict[str, Callable[..., Any]] = {
         "TC, m = 12, p = 3": lambda **options: tropdist.TC(12, 3, **options),
-        "linear, rank 7": lambda **options: tropdist.Piecewise(1, 7, **options),
+        "linear, rank 5": lambda **options: tropdist.Piecewise(1, 5, **options),
         "linear, rank 20": lambda **options: tropdist.Piecewise(1, 20, **options),
     }
     for name, make in entrants.items():

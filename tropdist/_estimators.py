@@ -115,7 +115,7 @@ class _Estimator:
 
     def _source(self, Y: Any, y: Any = None) -> tuple[Any, Reading]:
         params = self.get_params()
-        if y is None:
+        if y is None or np.shape(Y)[1:] != (2,):  # in a pipeline, y belongs to a later step
             return ingest.as_source(Y, params["storage_options"]), Reading.pick(params)
         rows, cols = self._pairs(Y)
         if len(y) != len(rows):
@@ -138,7 +138,7 @@ class _Estimator:
     def fit(self, Y: Any, y: Any = None) -> Self:
         """Fit Y: a matrix (dense with NaN, masked, SciPy or Dask), a data frame, or a path or URL.
 
-        With `y`, Y holds pairs of ids and `y` their values. All of Y is fitted unless `split` is set.
+        A Y of two columns with a `y` is pairs of ids, and their values. All of Y is fitted unless `split` is set.
         """
         params, messages = self.get_params(), self._messages()
         seed = params["random_state"]

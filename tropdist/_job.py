@@ -33,6 +33,8 @@ from tropdist._store.group import Group
 from tropdist._store.options import Saving
 from tropdist._store.run import Run
 
+CHECKPOINT_SECONDS = 60
+CHECKPOINT_PATIENCE = 30  # times the last checkpoint's duration, which keeps their cost near 3%
 _PATHS = ("features", "init", "prepared", "test")
 
 
@@ -118,7 +120,7 @@ class RunSession(Session):
     def after_round(self, state: State, record: dict[str, Any]) -> None:
         step, finished = state.progress.step, loop.is_finished(self.problem, state)
         interval = (
-            max(60, 30 * self._save_seconds)
+            max(CHECKPOINT_SECONDS, CHECKPOINT_PATIENCE * self._save_seconds)
             if self.saving.checkpoint_seconds is None
             else self.saving.checkpoint_seconds
         )

@@ -8,14 +8,19 @@ import sys
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import psutil
+from distributed import get_task_stream
 
 from jobs._common import command, train
 from jobs.chaos import workers_of
+from tropdist._cluster.connect import connect
+from tropdist._cluster.options import Resources
+from tropdist._messages import Messages
 
 Rows = Iterator[tuple[str, str]]
 
@@ -30,14 +35,29 @@ class Watched:
 
     @property
     def step_seconds(self) -> float:
-        """The median time of a step, from the rounds of steps alone."""
-        return float(
-            np.median([self.summary["cells_per_step"] / record["entries_per_second"] for record in self.history])
-        )
+        """The median time of a step, over the rounds of steps that neither start the run nor validate."""
+        rounds = [(a, b) for a, b in pairwise(self.history) if "rmse" not in b]
+        return float(np.median([(b["seconds"] - a["seconds"]) / (b["step"] - a["step"]) for a, b in rounds]))
 
     @property
-    def kernel_share(self) -> float:
-        return float(np.median([record["kernel_share"] for record in self.history]))
+    def entry_seconds(self) -> float:
+        return self.step_seconds * self.summary["settings"]["batches"] / self.summary["entries"]
+
+
+def kernel_share(data: Path, out: Path, *flags: Any) -> tuple[float, float]:
+    """From the second step to the last: the share of two workers' time spent in a step's tasks, and tasks per step."""
+    with connect(Resources(workers=2, threads=1, dashboard_port=0), Messages()) as runner:
+        client: Any = runner.client  # type: ignore[attr-defined]
+        with get_task_stream(client) as stream:
+            summary = train(data, out, "--scheduler", client.scheduler.address, *flags)
+    spans: dict[str, list[tuple[float, float]]] = {"gradient": [], "reduce": [], "update": []}
+    for task in stream.data:
+        own = [(part["start"], part["stop"]) for part in task["startstops"] if part["action"] == "compute"]
+        spans.get(task["key"][0].rsplit("-", 1)[0], []).extend(own)
+    blocks = len(spans["gradient"]) // summary["steps"]
+    first, last = sorted(spans["gradient"])[blocks][0], max(stop for _, stop in spans["update"])
+    within = [stop - start for group in spans.values() for start, stop in group if first <= start and stop <= last]
+    return sum(within) / (2 * (last - first)), len(within) / (summary["steps"] - 1)
 
 
 def watch(data: Path, out: Path, *flags: Any) -> Watched:
@@ -126,9 +146,11 @@ def scale(folder: Path) -> Rows:
     large = generate(folder / "large", 2_000_000, 200_000, 100_000_000)
     two = watch(large, folder / "two", *flags, "--workers", 2, "--prepared", folder / "prepared")
     one = watch(large, folder / "one", *flags, "--workers", 1, "--prepared", folder / "prepared")
+    share, tasks = kernel_share(large, folder / "shared", *flags, "--prepared", folder / "prepared")
     yield (
         "100 M entries, 2 M × 200,000, rank 32, 2 workers",
-        f"{one.step_seconds / two.step_seconds:.2f}× one worker ({two.step_seconds:.2f} s a step); kernels {two.kernel_share:.0%} of the workers' time",
+        f"{one.step_seconds / two.step_seconds:.2f}× one worker ({two.step_seconds:.2f} s a step); "
+        f"kernels {share:.0%} of the workers' time; {tasks:.0f} tasks a step",
     )
     yield (
         "Its memory, ingest included",
@@ -143,5 +165,5 @@ def scale(folder: Path) -> Rows:
         f"workers {tight.workers / 1e9:.1f} GB together; {tight.step_seconds:.2f} s a step; {same} result",
     )
     small = watch(generate(folder / "small", 200_000, 20_000, 10_000_000), folder / "tenth", *flags, "--workers", 2)
-    growth = (two.step_seconds / two.summary["cells_per_step"]) / (small.step_seconds / small.summary["cells_per_step"])
+    growth = two.entry_seconds / small.entry_seconds
     yield "From 10 M (200,000 × 20,000) to 100 M entries", f"{growth:.2f}× the time per entry"

@@ -16,6 +16,7 @@ from tropdist._kernels.interface import Shape
 from tropdist._store.folder import Location
 from tropdist._version import __version__
 
+SHAPES = (Shape(5), Shape(70), Shape(3, 9))
 _PACKAGES = ("dask", "distributed", "numpy", "numba", "zarr", "pyarrow", "dask-cuda", "cupy-cuda12x", "cupy-cuda13x")
 
 
@@ -38,7 +39,7 @@ def versions() -> str:
 def _check_kernels(device: str, report: Report, rows: int) -> None:
     """Agreement on small awkward cases, and the time of one larger case of each kernel."""
     wrong: dict[str, str] = {}
-    for shape in Shape(5), Shape(70), Shape(3, 9):
+    for shape in SHAPES:
         for case in contract.cases(shape):
             if not contract.agrees(device, case):
                 wrong.setdefault(case[1], f"{case[0]}, rank {shape.rank}")

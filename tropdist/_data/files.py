@@ -141,12 +141,6 @@ def _read_parquet(file: IO[bytes], name: str, reading: Reading, need_values: boo
     return typed.read_arrow(batches, name, reading, need_values, notes, label)
 
 
-def _cell_text(cell: Any) -> str:
-    if isinstance(cell, float) and cell.is_integer() and abs(cell) < 1e15:
-        return str(int(cell))
-    return "" if cell is None else str(cell)
-
-
 def _lines(rows: list[list[str]], numbers: Any) -> text.Lines:
     return text.Lines.of(pa.array(rows, pa.list_(pa.large_string())), np.asarray(numbers))
 
@@ -159,7 +153,7 @@ def _sheet_lines(file: IO[bytes], name: str, reading: Reading, notes: Notes) -> 
         filled = [sheet for sheet in book.sheet_names if book.get_sheet_by_name(sheet).height]
         sheet = text.choose_member(name, filled, reading.member, "sheets")
         page = book.get_sheet_by_name(sheet)
-        rows = [[_cell_text(cell) for cell in row] for row in page.to_python()]
+        rows = [[typed.cell_text(cell) for cell in row] for row in page.to_python()]
     except CalamineError as error:
         raise TropdistError(
             f"Cannot read {name} as a spreadsheet: {error}. Save it again, or export it as CSV."
@@ -188,7 +182,7 @@ def _json_lines(chunks: Iterator[tuple[int, str]], name: str) -> Iterator[text.L
         if records:
             header = [] if keys else [list(dict.fromkeys(key for record in records for key in record))]
             keys = keys or header[0]
-            rows = [[_cell_text(record.get(key)) for key in keys] for record in records]
+            rows = [[typed.cell_text(record.get(key)) for key in keys] for record in records]
             yield _lines(header + rows, [0] * len(header) + numbers)
 
 

@@ -105,7 +105,7 @@ def _has_header(rows: Rows, reading: Reading, name: str) -> bool:
     if columns.names_ids(first) or any(
         text in first and not text.isdecimal() for text in columns.given_columns(reading).values()
     ):
-        return not any(text in _column(body, n) for n, text in enumerate(first[:2]) if text)
+        return not any(map(is_number, first[:3]))
     if any(map(is_number, first)):
         return False
     if columns.has_known_name(first) or any(_is_word(t) and _is_numeric(_column(body, n)) for n, t in enumerate(first)):

@@ -97,6 +97,13 @@ def read_arrow(
         done += len(batch)
 
 
+def cell_text(cell: Any) -> str:
+    """A whole float is written as the integer that it stands for."""
+    if isinstance(cell, float) and cell.is_integer() and abs(cell) < 1e15:
+        return str(int(cell))
+    return "" if cell is None else str(cell)
+
+
 def as_arrow(values: Any) -> pa.Array:
     """A column of any library. Mixed types become text."""
     if isinstance(values, pa.Array | pa.ChunkedArray):
@@ -105,7 +112,7 @@ def as_arrow(values: Any) -> pa.Array:
         return pa.array(values, from_pandas=True)
     except (pa.ArrowException, OverflowError, TypeError):
         return pa.array(
-            [None if value is None or value != value else str(value) for value in values], pa.large_string()
+            [None if value is None or value != value else cell_text(value) for value in values], pa.large_string()
         )
 
 

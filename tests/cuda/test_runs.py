@@ -1,0 +1,86 @@
+"""Whole runs through the CUDA back end, against the same runs on the CPU."""
+
+import shutil
+
+import numpy as np
+import pytest
+
+import tropdist
+from tests.helpers import checkpoints, planted, ratings, summary, write_entries
+from tropdist._cluster.runner import Runner
+from tropdist._data.ingest import ingest
+from tropdist._data.options import Preparing, Reading
+from tropdist._engine.problem import Problem
+from tropdist._engine.settings import Settings
+from tropdist._engine.start import start
+from tropdist._engine.step import step
+from tropdist._messages import Messages
+
+FLAGS = ("--rank", 3, "--steps", 8, "--shrinkage", 0.1, "--checkpoint-every", 4, "--workers", 0, "--split", "60/20/20")
+
+
+def predictions(run):
+    model = tropdist.load(run)
+    return model.predict(model.row_ids_[:, None], model.col_ids_)
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        ("--rule", "gdan-nzm", "--optimizer", "sgd", "--start", "faststmf", "--grid", "2x1", "--sparse"),
+        ("--model", "tc", "--dim", 2, "--feedback", "implicit", "--negatives", 6, "--grid", "1x2"),
+        ("--model", "piecewise", "--dim", 3, "--semiring", "min-plus", "--feedback", "implicit"),
+    ],
+    ids=["tmf", "tc", "piecewise"],
+)
+def test_a_run_with_checkpoints_resumes_on_either_device(gpu, cli, tmp_path, flags):
+    data = write_entries(tmp_path / "data.csv", ratings(rows=14, cols=12, observed=0.6))
+    for device in "cpu", "cuda":
+        cli("train", data, "--out", tmp_path / device, "--device", device, *FLAGS, *flags)
+    for first, then in ("cuda", "cuda"), ("cuda", "cpu"), ("cpu", "cuda"):
+        run = shutil.copytree(
+            tmp_path / first, tmp_path / f"{first}-{then}", ignore=shutil.ignore_patterns("summary.json")
+        )
+        shutil.rmtree(checkpoints(run)[-1])
+        assert "Resuming from step 4" in cli("train", "--out", run, "--resume", "--device", then, "--workers", 0).err
+        assert summary(run)["device"] == then
+    for run in tmp_path.glob("cuda*"), [tmp_path / "cpu-cuda"]:
+        for folder in run:
+            np.testing.assert_allclose(predictions(folder), predictions(tmp_path / "cpu"), atol=2e-3)
+            assert summary(folder)["test"] == pytest.approx(summary(tmp_path / "cpu")["test"], abs=2e-3)
+
+
+def test_tropical_regression(gpu):
+    options = {"rank": 2, "steps": 5, "workers": 0, "features": np.random.default_rng(0).random((9, 2))}
+    there, here = (tropdist.TC(device=device, **options).fit(planted(4, 9)) for device in ("cuda", "cpu"))
+    np.testing.assert_allclose(there.B_, here.B_, atol=1e-3)
+
+
+@pytest.mark.parametrize(("model", "moved"), [("tmf", []), ("tc", [(8, 8)] * 2)])
+def test_a_step_copies_only_m_by_m_pieces(emulated, model, moved):
+    runner = Runner("cuda")
+    dataset = ingest(planted(20, 30), Reading(), Preparing(grid="2x2"), runner, Messages())
+    problem = Problem.set_up(dataset, Settings(model=model, rank=8), runner)
+    shards = step(problem, start(problem).shards(), 0)[0]
+    emulated.downloads.clear()
+    emulated.uploads.clear()
+    shards = step(problem, shards, 1)[0]
+    assert emulated.downloads == emulated.uploads == moved
+    assert all(isinstance(shard, emulated.ndarray) for group in shards[:4] for shard in group)
+
+
+def test_the_stand_in_is_as_strict_as_cupy(gpu):
+    import cupy
+
+    array = cupy.zeros(3, np.float32)
+    for mistake in (lambda: np.asarray(array), lambda: array + np.ones(3), lambda: np.concatenate([array, np.ones(3)])):
+        with pytest.raises(TypeError):
+            mistake()
+
+
+def test_doctor_reports_the_gpu(emulated, monkeypatch):
+    from tropdist._cluster import doctor
+
+    monkeypatch.setattr(doctor, "SHAPES", doctor.SHAPES[:1])
+    report = doctor.examine("auto", None, rows=6)
+    assert report.device == "cuda (emulator, sm_90, 16 GiB)" and not report.faults and len(report.kernels) == 10

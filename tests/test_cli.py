@@ -1,0 +1,270 @@
+import csv
+import functools
+import hashlib
+import http.server
+import io
+import json
+import subprocess
+import sys
+import threading
+import zipfile
+
+import click
+import numpy as np
+import pandas as pd
+import pytest
+
+import tropdist
+from tests.helpers import QUICK, ROOT, checkpoints, ratings, snapshot, summary, write_entries
+from tropdist._cli.main import program
+from tropdist._cluster import devices
+from tropdist._kernels import cpu
+
+
+@pytest.fixture(scope="module")
+def run(cli, data, tmp_path_factory):
+    cli("train", data, "--out", out := tmp_path_factory.mktemp("cli") / "run", "--model", "tc", *QUICK, "--grid", "3x2")
+    return out
+
+
+def table(result):
+    return list(csv.reader(io.StringIO(result.out)))
+
+
+def test_a_run_has_its_summary_and_history(cli, data, tmp_path):
+    result = cli("train", data, "--out", tmp_path, "--feedback", "implicit", *QUICK)
+    found = summary(tmp_path)
+    assert (found["rows"], found["cols"], found["entries"], found["steps"]) == (60, 40, len(ratings()), 20) and found[
+        "train_seconds"
+    ] > 0
+    assert found["train"]["rmse"] > 0 and all(
+        found[part][name] > 0 for part in ("validation", "test") for name in ("rmse", "hr@10", "ndcg@10")
+    )
+    last = json.loads((tmp_path / "history.jsonl").read_text().splitlines()[-1])
+    assert {"loss", "rmse", "hr@10", "entries_per_second", "ineffective", "checkpoint"} <= set(last)
+    assert "popularity" in result.out and all(
+        word in result.err for word in ("separated by commas", "loss", "entries/s", "left")
+    )
+
+
+def test_the_command_line_and_python_give_the_same_model(cli, data, tmp_path):
+    cli("train", data, "--out", tmp_path, "--seed", 3, "--steps", 30)
+    model = tropdist.TMF(split="80/10/10", random_state=3, steps=30).fit(data)
+    assert np.array_equal(model.A_, tropdist.load(tmp_path).A_) and model.summary_["test"] == summary(tmp_path)["test"]
+
+
+def test_predict_keeps_order_ids_and_repeats(cli, run, tmp_path):
+    pairs = [("u7", "103"), ("u1", "100"), ("u7", "103")]
+    rows = table(cli("predict", run, write_entries(tmp_path / "pairs.csv", pairs, "row,col")))
+    assert rows[0] == ["row", "col", "score"] and [tuple(row[:2]) for row in rows[1:]] == pairs
+    assert [float(row[2]) for row in rows[1:]] == pytest.approx(
+        tropdist.load(run).predict(["u7", "u1", "u7"], [103, 100, 103])
+    )
+
+
+def test_unknown_ids_are_an_error_or_a_visible_fallback(cli, run, tmp_path):
+    pairs = write_entries(tmp_path / "pairs.csv", [("u1", "0100"), ("u1", "100")], "row,col")
+    cli("predict", run, pairs, ok=False).refused("no column '0100'", "--unknown")
+    result = cli("predict", run, pairs, "--unknown", "mean")
+    assert [row[3] for row in table(result)] == ["fallback", "True", "False"] and "1 of the pairs" in result.err
+    assert float(table(result)[1][2]) == pytest.approx(np.mean([value for *_, value in ratings()]), abs=0.05)
+
+
+def test_recommend_and_similar(cli, run, tmp_path):
+    labels = write_entries(tmp_path / "films.csv", [(f'"Film, {j}"', 100 + 3 * j) for j in range(40)], "title,movieId")
+    model, rows = tropdist.load(run), table(cli("recommend", run, "--top", 3))
+    assert rows[0] == ["row", "rank", "col", "score"]
+    assert [(row, int(rank), int(col)) for row, rank, col, _ in rows[1:]] == [
+        tuple(r.values())[:3] for r in model.recommend(top=3).to_pylist()
+    ]
+    cli("recommend", run, "--row", "u9", "--row", "u2", "--labels", labels, "--output", tmp_path / "top.parquet")
+    top = pd.read_parquet(tmp_path / "top.parquet")
+    assert (
+        top.row.unique().tolist() == ["u9", "u2"]
+        and (top.title == [f"Film, {(int(col) - 100) // 3}" for col in top.col]).all()
+    )
+    assert [int(row[2]) for row in table(cli("similar", run, "--col", 103))[1:]] == model.similar(103)[
+        "similar"
+    ].to_pylist()
+    cli("recommend", run, "--row", "nobody", ok=False).refused("no row 'nobody'", "--new")
+    new = write_entries(tmp_path / "new.csv", [("nobody", 100, 5), ("nobody", 103, 2)])
+    assert len(table(cli("recommend", run, "--new", new, "--top", 99))) == 1 + 38
+
+
+def test_explain_and_evaluate(cli, run, data):
+    cell = json.loads(cli("explain", run, "--row", "u3", "--col", 106, "--json").out)["cells"][0]
+    assert cell["margin"] == tropdist.load(run).explain("u3", 106)["margin"]
+    assert cli("explain", run, "--row", "u3", "--top", 4).out.count("Decided by component") == 4
+    assert (
+        "Favours" in cli("explain", run).out
+        and "min over these pieces" in cli("explain", run, "--row", "u3", "--utility").out
+    )
+    assert json.loads(cli("evaluate", run, "--json").out)["test"] == summary(run)["test"]
+    assert json.loads(cli("evaluate", checkpoints(run)[-1], "--json").out)["test"] == summary(run)["test"]
+    rows, cols, values = zip(*ratings())
+    expected = np.sqrt(np.mean((tropdist.load(run).predict(rows, cols) - values) ** 2))
+    assert json.loads(cli("evaluate", run, data, "--json").out)["rmse"] == pytest.approx(expected)
+
+
+def test_training_with_the_users_own_test_file(cli, tmp_path):
+    entries = ratings()
+    train, test = (
+        write_entries(tmp_path / "base", entries[::2]),
+        write_entries(tmp_path / "test", [*entries[1::2], ("new", 100, 4)]),
+    )
+    cli("train", train, "--test", test, "--out", tmp_path / "run", *QUICK)
+    found = summary(tmp_path / "run")
+    assert (
+        found["test"] == json.loads(cli("evaluate", tmp_path / "run", test, "--json").out)
+        and found["test"]["unknown"] == 1
+    )
+    assert found["baselines"]["row_means"]["test"]["entries"] == found["test"]["entries"]
+
+
+def test_users_text_stays_text(cli, tmp_path):
+    ids = ["=1+1", "@x", "-5", "\x1b[31m[bold]"]
+    file = write_entries(tmp_path / "data.csv", [(row, col, n) for n, row in enumerate(ids) for col in ids])
+    cli("train", file, "--out", tmp_path / "run", "--split", "100/0/0", "--steps", 5)
+    assert {row[0] for row in table(cli("predict", tmp_path / "run", file))[1:]} == {"'=1+1", "'@x", "-5", ids[3]}
+    assert {row[0] for row in table(cli("predict", tmp_path / "run", file, "--raw"))[1:]} == set(ids)
+    shown = cli("explain", tmp_path / "run").out
+    assert "\x1b" not in shown and "\\x1b[31m[bold]" in shown
+
+
+@pytest.mark.parametrize(
+    ("flags", "phrases"),
+    [
+        (["--rnak", 3], ["--rnak", "--rank"]),
+        (["--rank", 0], ["--rank must be from 1 to 4096"]),
+        (["--rank", 5000], ["--rank must be from 1 to 4096"]),
+        (["--learning-rate", "nan"], ["--learning-rate"]),
+        (["--model", "svd"], ["tmf"]),
+        (["--split", "80/30/10"], ["--split", "add up to 100"]),
+        (["--dim", 3], ["--model tc"]),
+        (["--grid", "4"], ["8x2"]),
+        (["--value-column", "stars"], ["'rating'"]),
+        (["--value-column", "none", "--feedback", "explicit"], ["no values"]),
+        (["--config", "nowhere.toml"], ["does not exist"]),
+        (["--workers", 1, "--memory-limit", "lots"], ["4GB"]),
+    ],
+)
+def test_a_mistake_gets_one_message_and_leaves_nothing(cli, data, tmp_path, flags, phrases):
+    cli("train", data, "--out", tmp_path / "run", *flags, ok=False).refused(*phrases)
+    assert not (tmp_path / "run").exists()
+
+
+def test_bad_data_can_be_corrected_and_run_again(cli, tmp_path):
+    file, words = tmp_path / "data.csv", ("train", tmp_path / "data.csv", "--out", tmp_path / "run", *QUICK)
+    cli(*words, ok=False).refused("data.csv does not exist")
+    file.touch()
+    cli(*words, ok=False).refused("is empty")
+    write_entries(file, [*ratings()[:5], ("u1", 1, "nan")])
+    cli(*words, ok=False).refused("line 7", "NaN")
+    write_entries(file, ratings())
+    cli(*words)
+
+
+def test_out_is_never_overwritten(cli, run, data, tmp_path):
+    (tmp_path / "data").mkdir()
+    (tmp_path / "data" / "mine").write_text("precious")
+    before = snapshot(run), snapshot(tmp_path)
+    cli("train", data, "--out", run, ok=False).refused("already holds a run", "--resume")
+    cli("train", data, "--out", tmp_path, ok=False).refused("has its own 'data'")
+    cli("train", data, "--out", tmp_path / "data" / "mine", ok=False).refused("is a file")
+    cli("train", "--out", tmp_path / "nothing", "--resume", ok=False).refused("no run to resume")
+    cli("predict", tmp_path, data, ok=False).refused("no run or saved model")
+    assert (snapshot(run), snapshot(tmp_path)) == before
+
+
+def test_job_files(cli, data, tmp_path):
+    job = tmp_path / "job.toml"
+    job.write_text('rank = 5\nsteps = 7\nfinal-temperature = 0.2\nmodel = "tc"\nshrinkage = 1\n', "utf-8-sig")
+    cli("train", data, "--out", tmp_path / "run", "--config", job, "--rank", 4)
+    assert [summary(tmp_path / "run")["settings"][name] for name in ("rank", "steps", "final_temperature")] == [
+        4,
+        7,
+        0.2,
+    ]
+    for content, phrase in (
+        ("stepz = 3", "Did you mean 'steps'"),
+        ('rank = "3"', "whole number"),
+        ("rank 3", "line 1"),
+        ("version = 2", "Upgrade"),
+    ):
+        job.write_text(content)
+        cli("train", data, "--out", tmp_path / "other", "--config", job, ok=False).refused(phrase)
+
+
+@pytest.mark.parametrize("job", sorted(ROOT.glob("jobs/*.toml")), ids=lambda job: job.name)
+def test_the_shipped_job_files_run(cli, data, tmp_path, job):
+    cli("train", data, "--out", tmp_path, "--config", job, "--steps", 3)
+    assert summary(tmp_path)["settings"]["model"] in job.name and summary(tmp_path)["feedback"] == "implicit"
+
+
+@pytest.mark.parametrize("model", ["tmf", "tc", "piecewise"])
+def test_a_diverging_run_stops_and_keeps_a_good_checkpoint(cli, data, tmp_path, model):
+    flags = (
+        "--rule",
+        "gdmn",
+        "--optimizer",
+        "sgd",
+        "--learning-rate",
+        0.3,
+        "--checkpoint-every",
+        1,
+        "--shrinkage",
+        0,
+        "--patience",
+        0,
+    )
+    cli("train", data, "--out", tmp_path, "--model", model, *flags, ok=False).refused(
+        "diverged", "smaller --learning-rate", "--init"
+    )
+    assert np.isfinite(tropdist.load(tmp_path).A_).all() and not (tmp_path / "summary.json").exists()
+
+
+def test_cuda_without_a_gpu_is_an_error(cli, data, tmp_path):
+    if devices.gpu_problem() is None:
+        pytest.skip("this machine has a GPU")
+    cli("train", data, "--out", tmp_path / "run", "--device", "cuda", ok=False).refused("needs a GPU", "--device cpu")
+    assert "FAULT: --device cuda needs a GPU" in cli("doctor", "--device", "cuda", ok=False).out
+
+
+def test_doctor_notices_a_wrong_kernel(cli, monkeypatch):
+    assert cli("doctor", "--device", "cpu").out.count("agrees") == 10
+    monkeypatch.setattr(cpu, "multiply", lambda X, M: X @ M + 0.01)
+    result = cli("doctor", "--device", "cpu", ok=False)
+    assert result.status == 1 and "kernel multiply differs" in result.out
+
+
+def test_every_flag_has_help_and_help_imports_nothing_heavy():
+    assert all(p.help for command in program.commands.values() for p in command.params if isinstance(p, click.Option))
+    result = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "tropdist.train", "--help"], capture_output=True, text=True
+    )
+    assert "--checkpoint-every" in result.stdout and "click" in result.stderr
+    assert not any(f" {name}\n" in result.stderr for name in ("numpy", "numba", "dask", "pyarrow"))
+
+
+def test_fetch(cli, tmp_path):
+    (site := tmp_path / "site").mkdir()
+    for name in "ml-100k", "ml-1m":
+        with zipfile.ZipFile(site / f"{name}.zip", "w") as archive:
+            for member in f"{name}/u.data", f"{name}/README", f"{name}/../../outside":
+                archive.writestr(member, "1\t2\t3\t4\n")
+        (site / f"{name}.zip.md5").write_text(
+            f"MD5 ({name}.zip) = {hashlib.md5((site / 'ml-100k.zip').read_bytes()).hexdigest()}"
+        )
+    with http.server.HTTPServer(
+        ("127.0.0.1", 0), functools.partial(http.server.SimpleHTTPRequestHandler, directory=site)
+    ) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        flags = "--to", tmp_path / "data", "--base-url", f"http://127.0.0.1:{server.server_port}"
+        assert cli("fetch", "ml-100k", *flags).out.strip() == str(tmp_path / "data/ml-100k/u.data")
+        cli("fetch", "ml-1m", *flags, ok=False).refused("checksum")
+        cli("fetch", "ml-latest-small", *flags, ok=False).refused("does not exist")
+        server.shutdown()
+    assert (
+        sorted(file.name for file in snapshot(tmp_path / "data")) == ["README", "u.data"]
+        and not (tmp_path / "outside").exists()
+    )

@@ -1,0 +1,179 @@
+"""Real worker processes."""
+
+import json
+import sys
+
+import dask.array as da
+import numpy as np
+import pytest
+
+import tropdist
+from tests.helpers import QUICK, Process, final_state, local_cluster, planted, summary
+from tropdist._cluster import remote
+from tropdist._engine import memory
+
+
+@pytest.fixture(scope="module")
+def client():
+    with local_cluster(2) as client:
+        yield client
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        ("--model", "tc", "--dim", 2, "--feedback", "implicit", "--grid", "5x2", "--negatives", 6),
+        ("--rule", "gdan-nzm", "--batches", 2, "--start", "faststmf", "--grid", "2x6", "--sparse"),
+    ],
+    ids=["tc", "tmf"],
+)
+def test_the_same_bits_on_any_number_of_workers(cli, client, data, tmp_path, flags):
+    places = {
+        "here": ("--workers", 0),
+        "one": ("--workers", 1, "--dashboard-port", 0),
+        "two": ("--scheduler", client.scheduler.address),
+    }
+    for name, place in places.items():
+        result = cli("train", data, "--out", tmp_path / name, *QUICK, *flags, *place)
+        assert ("Dashboard: http://127.0.0.1:" in result.err) == (name != "here")
+    assert final_state(tmp_path / "here") == final_state(tmp_path / "one") == final_state(tmp_path / "two")
+    assert summary(tmp_path / "here")["test"] == summary(tmp_path / "two")["test"]
+
+
+def test_estimators_take_a_client_and_dask_arrays(client):
+    Y, options = planted(observed=0.7), {"rank": 2, "steps": 15, "restarts": 3, "grid": "2x1"}
+    there, here = (
+        tropdist.Piecewise(client=client, **options).fit(da.from_array(Y, 25)),
+        tropdist.Piecewise(**options).fit(Y),
+    )
+    assert (
+        np.array_equal(there.B_, here.B_) and there.recommend().equals(here.recommend()) and client.status == "running"
+    )
+    assert np.array_equal(
+        client.compute(tropdist.maxplus(da.ones((4, 3), chunks=2), da.ones((3, 2)))).result(), np.full((4, 2), 2)
+    )
+
+
+def test_tasks_have_readable_names_and_entries_stay_put(cli, client, data, tmp_path):
+    from distributed import get_task_stream
+
+    with get_task_stream(client) as stream:
+        cli(
+            "train",
+            data,
+            "--out",
+            tmp_path,
+            *QUICK,
+            "--model",
+            "tc",
+            "--grid",
+            "4x1",
+            "--scheduler",
+            client.scheduler.address,
+        )
+    names = [(task["key"][0].rsplit("-", 1)[0], task["worker"]) for task in stream.data]
+    assert {"gradient", "reduce", "update", "project", "checkpoint"} <= {name for name, _ in names}
+    assert [names.count(("gradient", worker)) for worker in client.nthreads()] == [40, 40]
+    assert cli("recommend", tmp_path, "--scheduler", client.scheduler.address).out == cli("recommend", tmp_path).out
+
+
+def test_the_scheduler_forgets_old_steps(cli, client, data, tmp_path, monkeypatch):
+    monkeypatch.setattr(remote, "_LINEAGE", 100)
+    counts, publish = [], remote.RemoteRunner.publish
+
+    def count_tasks(runner, *message):
+        counts.append(client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)))
+        publish(runner, *message)
+
+    monkeypatch.setattr(remote.RemoteRunner, "publish", count_tasks)
+    flags = *QUICK, "--steps", 120, "--eval-every", 10, "--grid", "2x1"
+    cli("train", data, "--out", tmp_path / "there", *flags, "--scheduler", client.scheduler.address)
+    cli("train", data, "--out", tmp_path / "here", *flags)
+    assert max(counts) < 400 and final_state(tmp_path / "there") == final_state(
+        tmp_path / "here"
+    )  # 120 steps are over 1,000 tasks
+
+
+def test_streamed_blocks_give_the_same_bits(cli, client, data, tmp_path, monkeypatch):
+    flags = *QUICK, "--grid", "2x2", "--feedback", "implicit"
+    cli("train", data, "--out", tmp_path / "resident", *flags)
+    monkeypatch.setattr(memory.Footprint, "streams", True)
+    for name, place in ("here", ()), ("there", ("--scheduler", client.scheduler.address)):
+        assert "streamed" in cli("train", data, "--out", tmp_path / name, *flags, *place).err
+        assert final_state(tmp_path / name) == final_state(tmp_path / "resident")
+
+
+def test_a_run_that_cannot_fit_is_refused(cli, data, tmp_path):
+    flags = (
+        "--model",
+        "piecewise",
+        "--rank",
+        4096,
+        "--dim",
+        4096,
+        "--steps",
+        1,
+        "--shrinkage",
+        1,
+        "--workers",
+        1,
+        "--dashboard-port",
+        0,
+    )
+    cli("train", data, "--out", tmp_path, *flags, "--memory-limit", "1GB", ok=False).refused(
+        "needs about", "--memory-limit", "--rank"
+    )
+
+
+def test_a_bad_line_on_a_worker_is_one_message(cli, client, tmp_path):
+    (tmp_path / "bad.csv").write_text("1,2,3\n1,3,4\n2,2,x\n")
+    cli(
+        "train", tmp_path / "bad.csv", "--out", tmp_path / "run", "--scheduler", client.scheduler.address, ok=False
+    ).refused("line 3")
+
+
+def test_doctor_checks_each_worker(cli, client, data, tmp_path):
+    place, (first, _) = ("--scheduler", client.scheduler.address), client.nthreads()
+    assert cli("doctor", tmp_path / "run", *place).out.count("agrees") == 20 and not (tmp_path / "run").exists()
+
+    def pretend(version, sees):
+        import tropdist
+        from tropdist._store.folder import Location
+
+        tropdist.__version__, Location.really_exists = version, getattr(Location, "really_exists", Location.exists)
+        Location.exists = Location.really_exists if sees else lambda self: False
+
+    try:
+        client.run(pretend, "0.0.1", True, workers=[first])
+        assert "FAULT: It has tropdist 0.0.1" in cli("doctor", *place, ok=False).out
+        cli("train", data, "--out", tmp_path / "run", *place, ok=False).refused(first, "0.0.1")
+        client.run(pretend, tropdist.__version__, False, workers=[first])
+        result = cli("doctor", tmp_path / "run", *place, ok=False)
+        assert result.status == 1 and result.out.count("FAULT: It cannot see") == 1
+        cli("train", data, "--out", tmp_path / "run", *place, ok=False).refused("cannot see", "shared file system")
+    finally:
+        client.run(pretend, tropdist.__version__, True, workers=[first])
+
+
+def test_the_device_is_asked_of_the_workers(cli, client, data, tmp_path, monkeypatch):
+    from tropdist._cluster import connect, devices
+    from tropdist._cluster.options import Resources
+
+    if not all(client.run(devices.gpu_problem).values()):
+        pytest.skip("these workers have a GPU")
+    cli(
+        "train", data, "--out", tmp_path, "--device", "cuda", "--scheduler", client.scheduler.address, ok=False
+    ).refused("on worker tcp://")
+    monkeypatch.setattr(devices, "gpu_problem", lambda: None)  # what workers with a GPU would answer
+    assert connect._ask_device(client, Resources()) == "cuda"
+
+
+def test_the_engine_and_the_kernels_import_one_way(tmp_path):
+    script = (
+        "import sys, json, tropdist._kernels.cpu, tropdist._kernels.reference; print(json.dumps(list(sys.modules)))"
+    )
+    with Process(tmp_path / "log", sys.executable, "-c", script) as process:
+        process.finish()
+    assert not [
+        name for name in json.loads(process.output) if name.startswith(("tropdist._engine", "tropdist._data", "dask"))
+    ]

@@ -1,0 +1,150 @@
+import doctest
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.base import clone
+from sklearn.linear_model import Ridge
+from sklearn.model_selection import GridSearchCV, KFold
+from sklearn.pipeline import make_pipeline
+from sklearn.utils.validation import check_is_fitted
+
+import tropdist
+from tests.helpers import planted, ratings, snapshot
+from tropdist import _algebra
+
+KINDS = [tropdist.TMF, tropdist.TC, tropdist.Piecewise]
+FRAME = pd.DataFrame(ratings(), columns=["user", "item", "rating"])
+
+
+@pytest.fixture(
+    scope="module",
+    params=[(kind, options) for kind in KINDS for options in ({}, {"feedback": "implicit"}, {"semiring": "min-plus"})],
+    ids=str,
+)
+def model(request):
+    kind, options = request.param
+    return kind(3, steps=80, shrinkage=0.1, grid="2x2", **options).fit(FRAME)
+
+
+def test_the_public_surface():
+    assert dir(tropdist) == ["Piecewise", "TC", "TMF", "TropdistError", "__version__", "load", "maxplus"]
+    assert doctest.testmod(_algebra) == (0, 1)
+
+
+def test_saving_and_pickling_keep_everything(model, tmp_path):
+    model.save(tmp_path / "model")
+    loaded = tropdist.load(tmp_path / "model")
+    for other in loaded, pickle.loads(pickle.dumps(model)), pickle.loads(pickle.dumps(loaded)):
+        assert type(other) is type(model) and other.summary_ == model.summary_
+        assert other.recommend().equals(model.recommend()) and np.array_equal(
+            other.transform(FRAME[:30]), model.transform(FRAME[:30])
+        )
+
+
+def test_recommend_is_the_best_unseen_columns(model):
+    scores = pd.DataFrame(model.predict(model.row_ids_[:, None], model.col_ids_), model.row_ids_, model.col_ids_)
+    top = model.recommend(["u5", "u0"], top=4).to_pandas()
+    assert top["rank"].tolist() == [1, 2, 3, 4] * 2
+    for user in "u5", "u0":
+        expected = scores.loc[user].drop(FRAME.item[FRAME.user == user]).sort_values(ascending=False, kind="stable")[:4]
+        assert top.col[top.row == user].tolist() == expected.index.tolist()
+        assert top.score[top.row == user].tolist() == pytest.approx(expected.tolist(), abs=1e-5)
+    assert len(model.recommend("u5", top=1000)) == 40 - (FRAME.user == "u5").sum()
+    assert len(model.recommend("u5", top=1000, include_seen=True)) == 40 and len(model.recommend([])) == 0
+
+
+def test_explain_names_the_deciding_component(model):
+    i, j = list(model.row_ids_).index("u5"), list(model.col_ids_).index(112)
+    B = model.B_[i] if model.B_.ndim == 3 else model.B_
+    terms = (model.A_[i] + (B @ model.X_ if hasattr(model, "X_") else B)[:, j]) * (
+        -1 if model.semiring == "min-plus" else 1
+    )
+    found = model.explain("u5", 112)
+    assert [found["component"], found["runner_up"]] == np.argsort(-terms)[:2].tolist()
+    assert found["margin"] == pytest.approx(np.diff(np.sort(terms))[-1], abs=1e-5) and found["score"] == model.predict(
+        "u5", 112
+    )
+    assert all(model.explain("u5", col)["component"] == found["component"] for col in found["also_decides"])
+    assert sum(component["share"] for component in model.components(row="u5")) == pytest.approx(1)
+    if hasattr(model, "X_"):
+        utility = model.utility("u5")
+        values = [piece["intercept"] + np.dot(piece["slopes"], model.X_[:, j]) for piece in utility["pieces"]]
+        assert abs({"min": min, "max": max}[utility["combine"]](values)) == pytest.approx(abs(terms.max()), abs=1e-5)
+
+
+def test_components_and_similar_columns_find_planted_groups():
+    rng, group = np.random.default_rng(0), np.arange(30) % 3
+    Y = (3 * rng.random((80, 3)))[:, group] + rng.random(30)  # each column follows one component
+    model = tropdist.TMF(3, restarts=2).fit(Y)
+    assert sorted(tuple(set(group[c["favours"]])) for c in model.components()) == [(0,), (1,), (2,)]
+    similar = model.similar([4, 9], top=5).to_pandas()
+    assert (group[similar.similar] == group[similar.col]).all() and (similar.similar != similar.col).all()
+
+
+@pytest.mark.parametrize("make", [lambda: tropdist.TMF(3), lambda: tropdist.TC(4, 3), lambda: tropdist.Piecewise(2, 4)])
+def test_fold_in_predicts_new_rows_without_retraining(make):
+    truth, Y = planted(120, 60, noise=0), planted(120, 60, observed=0.6)
+    model = make().fit(Y[:100])
+    before = model.B_.copy()
+    new = model.fold_in(Y[100:])
+    assert np.sqrt(np.mean((new.predict(*np.indices((20, 60))) - truth[100:]) ** 2)) < 0.4 * truth.std()
+    assert np.array_equal(model.B_, before) and np.array_equal(model.transform(Y[103:104]), new.A_[3:4])
+    assert model.fold_in({5: 4.0, 7: 3.0}).recommend(top=100)["col"].to_pylist().count(5) == 0
+    with pytest.raises(tropdist.TropdistError, match="no column '99'"):
+        model.fold_in({99: 1.0})
+
+
+def test_ids_stay_as_typed(tmp_path):
+    file = tmp_path / "ids.csv"
+    file.write_text("user,item,rating\n7,a,1\n007,a,5\nNA,a,3\n12345678901234567890,a,9\n12345678901234567891,a,0\n")
+    model = tropdist.TMF(1).fit(file)
+    ids = [7, "7", 7.0, np.int8(7), "007", "NA", 12345678901234567890, 12345678901234567891]
+    assert [model.predict(id, "a") for id in ids] == pytest.approx([1, 1, 1, 1, 5, 3, 9, 0], abs=0.02)
+    assert model.predict(ids, "a") == pytest.approx([1, 1, 1, 1, 5, 3, 9, 0], abs=0.02)
+    with pytest.raises(tropdist.TropdistError, match="no row '07'"):
+        model.predict("07", "a")
+    assert np.isnan(model.predict("07", "a", unknown="nan")) and model.predict(7, "b", unknown="mean") == pytest.approx(
+        3.6
+    )
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_scikit_learns_conventions(kind):
+    model = kind(rank=2, steps=20, random_state=np.int64(3))
+    assert clone(model).get_params() == model.get_params() and model.set_params(rank=3).rank == 3
+    assert repr(kind(rank=2)) == f"{kind.__name__}(rank=2)" and not hasattr(model, "A_")
+    with pytest.raises(ValueError, match="not fitted"):
+        check_is_fitted(model)
+    with pytest.raises(ValueError, match="Did you mean 'rank'"):
+        kind(rnak=3)
+    check_is_fitted(model.fit(FRAME))
+    assert model.fit_transform(FRAME).shape == (60, 3) and np.array_equal(
+        model.predict(FRAME), model.predict(FRAME.user, FRAME.item)
+    )
+
+
+def test_grid_search_and_pipelines():
+    search = GridSearchCV(
+        tropdist.TMF(steps=150, shrinkage=0.03),
+        {"rank": [1, 3]},
+        cv=KFold(3, shuffle=True, random_state=0),
+        error_score="raise",
+    )
+    Y = planted()
+    for arguments in (FRAME,), (FRAME[["user", "item"]].to_numpy(), FRAME.rating), (Y,):
+        assert search.fit(*arguments).best_params_ == {"rank": 3}
+    pipeline = make_pipeline(tropdist.TMF(3, steps=200), Ridge(0.01)).fit(Y[:50], Y[:50].mean(axis=1))
+    assert pipeline.score(Y[50:], Y[50:].mean(axis=1)) > 0.8
+
+
+def test_save_replaces_only_a_saved_model(tmp_path):
+    first, second = (tropdist.TMF(rank, steps=5).fit(planted(5, 6)) for rank in (1, 2))
+    first.save(tmp_path / "model")
+    second.save(tmp_path / "model")
+    assert tropdist.load(tmp_path / "model").A_.shape == (5, 2) and len(list(tmp_path.iterdir())) == 1
+    before = snapshot(tmp_path)
+    with pytest.raises(tropdist.TropdistError, match="would overwrite"):
+        first.save(tmp_path)
+    assert snapshot(tmp_path) == before

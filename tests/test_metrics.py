@@ -1,0 +1,119 @@
+"""The summary's figures, computed again from the model's predictions with NumPy."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import tropdist
+from tests.helpers import planted
+from tropdist._engine import evaluate, ranking
+from tropdist._kernels import streams
+
+
+def parts_of(model, seed=0):
+    """0, 1 or 2 for each cell, by the documented hash of (seed, row, column)."""
+    import xxhash
+
+    rows, cols = (
+        [xxhash.xxh32_intdigest(str(id).encode(), salt) for id in ids]
+        for salt, ids in enumerate((model.row_ids_, model.col_ids_))
+    )
+    hashes = streams.cell_hash(
+        streams.key(seed, streams.SPLIT), np.array(rows, np.uint32)[:, None], np.array(cols, np.uint32)
+    )
+    return np.searchsorted([0.8, 0.9], hashes / 2**32)
+
+
+@pytest.fixture(scope="module")
+def listed():
+    Y = planted(50, 1500, noise=0.5)
+    return np.quantile(Y, 0.1) > Y
+
+
+@pytest.mark.parametrize("kind", [tropdist.TMF, tropdist.TC, tropdist.Piecewise])
+@pytest.mark.parametrize("options", [{}, {"semiring": "min-plus"}, {"loss": "logistic"}])
+def test_rmse_and_baselines(kind, options):
+    Y = planted(observed=0.7)
+    model = kind(split="80/10/10", grid="2x2", steps=30, shrinkage=0.1, random_state=4, **options).fit(Y)
+    parts, errors = parts_of(model, 4), model.predict(*np.indices(Y.shape)) - Y
+    assert np.allclose(np.bincount(parts.ravel()) / parts.size, [0.8, 0.1, 0.1], atol=0.025)
+    for n, part in enumerate(("train", "validation", "test")):
+        assert model.summary_[part]["rmse"] == pytest.approx(np.sqrt(np.nanmean(errors[parts == n] ** 2)), rel=1e-4)
+    for name, axis in ("row_means", 1), ("column_means", 0):
+        errors = np.nanmean(np.where(parts == 0, Y, np.nan), axis, keepdims=True) - Y
+        assert model.summary_["baselines"][name]["test"]["rmse"] == pytest.approx(
+            np.sqrt(np.nanmean(errors[parts == 2] ** 2)), rel=1e-4
+        )
+
+
+@pytest.mark.parametrize("semiring", ["max-plus", "min-plus"])
+def test_ranking_metrics_equal_the_papers_protocol_played_out(listed, semiring):
+    model = tropdist.TMF(4, feedback="implicit", split="80/10/10", grid="2x3", steps=40, semiring=semiring, top=20).fit(
+        listed
+    )
+    scores, test, rng = model.predict(*np.indices(listed.shape)), parts_of(model) == 2, np.random.default_rng(0)
+    assert model.summary_["test"]["rmse"] == pytest.approx(
+        np.sqrt(np.mean((2 * scores - 2 * listed)[test] ** 2)), rel=1e-4
+    )
+    sampled, full = [], []
+    for row, is_listed, held in zip(scores, listed, test):
+        if len(positives := row[is_listed & held]):
+            negatives = rng.permuted(np.tile(row[~is_listed & held], (1000, 1)), axis=1)[:, :100]
+            place = (negatives >= rng.choice(positives, (1000, 1))).sum(axis=1)
+            sampled.append([np.mean(place < 10), np.mean((place < 10) / np.log2(place + 2))])
+            candidates = np.flatnonzero(~is_listed | held)
+            hits = is_listed[candidates[np.lexsort((is_listed[candidates], -row[candidates]))][:20]]
+            gains = 1 / np.log2(np.arange(20) + 2)
+            full.append([hits.sum() / len(positives), gains @ hits / gains[: len(positives)].sum()])
+    got = model.summary_["test"]
+    assert got["rows_ranked"] == len(sampled) and got["hr@10"] > 0.25
+    assert [got["hr@10"], got["ndcg@10"]] == pytest.approx(np.mean(sampled, axis=0), abs=0.006)
+    assert [got["full_recall@20"], got["full_ndcg@20"]] == pytest.approx(np.mean(full, axis=0))
+
+
+def test_a_model_that_ties_everything_scores_nothing(listed):
+    import scipy.sparse as sp
+
+    from tropdist._kernels.interface import Cells, Shape
+
+    block = ranking.block_of(sp.csr_array(listed), np.arange(50, dtype="u4"), np.arange(1500, dtype="u4"))
+    sums = ranking.rank_sums(
+        "cpu",
+        block,
+        np.arange(listed.sum()),
+        np.zeros((50, 8), "f"),
+        np.zeros((1500, 8), "f"),
+        Shape(8),
+        1,
+        Cells(),
+        10,
+    )
+    assert sums.tolist() == [listed.any(axis=1).sum(), 0, 0, 0, 0]
+
+
+def test_sampled_metrics_estimate_the_exact_ones(listed, monkeypatch):
+    options = {"feedback": "implicit", "split": "50/25/25", "steps": 30}
+    exact = tropdist.TMF(4, **options).fit(listed).summary_
+    monkeypatch.setattr(evaluate, "THOROUGH", evaluate.Effort(30_000, 1))
+    sampled = tropdist.TMF(4, **options).fit(listed).summary_
+    assert sampled["rmse_is_sampled"] and not exact["rmse_is_sampled"]
+    assert sampled["test"]["rmse"] != exact["test"]["rmse"] and sampled["test"]["rmse"] == pytest.approx(
+        exact["test"]["rmse"], rel=0.03
+    )
+
+
+def test_the_test_part_never_reaches_the_model():
+    Y = planted(observed=0.8)
+    options = {"split": "80/10/10", "steps": 30, "restarts": 2}
+    model = tropdist.TMF(3, **options).fit(Y)
+    spoilt = tropdist.TMF(3, **options).fit(np.where(parts_of(model) == 2, Y + 3, Y))
+    assert np.allclose(model.A_, spoilt.A_, atol=1e-4) and spoilt.summary_["test"]["rmse"] > 2.5
+
+
+def test_held_out_interactions_from_the_users_own_file(listed):
+    pairs = pd.DataFrame(np.argwhere(listed), columns=["user", "item"]).sample(frac=1, random_state=0)
+    model = tropdist.TMF(4, steps=40).fit(pairs[500:])
+    held = pairs[:500][pairs[:500].item.isin(model.col_ids_) & pairs[:500].user.isin(model.row_ids_)]
+    best = model.recommend(top=10).to_pandas().groupby("row").col.apply(set)
+    recall = np.mean([len(best[user] & set(items)) / len(items) for user, items in held.groupby("user").item])
+    assert recall > 0 and model.evaluate(held)["full_recall@10"] == pytest.approx(recall, abs=0.01)
