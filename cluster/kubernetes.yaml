@@ -41,7 +41,7 @@ spec:
               env:
                 - {name: DASK_SCHEDULER_ADDRESS, value: "tls://tropdist-scheduler:8786"}  # the operator's own is tcp://
               resources:
-                limits: {nvidia.com/gpu: 1, memory: 32Gi}
+                limits: {nvidia.com/gpu: "1", memory: 32Gi}
               volumeMounts: *mounts
       scheduler:
         spec:

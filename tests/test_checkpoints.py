@@ -275,8 +275,9 @@ def test_a_new_run_starts_from_an_old_model_with_new_ids(cli, tmp_path, model):
         "train", new, "--out", tmp_path / "same", "--init", tmp_path / "old", "--steps", 1, "--learning-rate", 0, *flags
     )
     before, after = tropdist.load(tmp_path / "old"), tropdist.load(tmp_path / "same")
+    tolerance = 0.1 if model == "tc" else 1e-3  # the new column takes part in the projection
     cells = before.row_ids_[:, None], before.col_ids_
-    assert len(after.A_) == len(before.A_) + 1 and np.ptp(after.predict(*cells) - before.predict(*cells)) < 1e-3
+    assert len(after.A_) == len(before.A_) + 1 and np.ptp(after.predict(*cells) - before.predict(*cells)) < tolerance
     cli("train", new, "--out", tmp_path / "more", "--init", tmp_path / "old", "--steps", 150, *flags)
     assert summary(tmp_path / "more")["train"]["rmse"] < 1.3 * summary(tmp_path / "old")["train"]["rmse"]
     cli("train", new, "--out", tmp_path / "bad", "--init", tmp_path / "old", "--rank", 4, *flags, ok=False).refused(

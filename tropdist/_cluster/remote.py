@@ -42,6 +42,13 @@ def _adopt(key: Any) -> Any:
         raise WorkLostError from None
 
 
+def _wake_stranded(dask_scheduler: Any) -> None:
+    """A task that waited for a moment without any worker is only ever offered to the worker that it was placed on."""
+    if dask_scheduler.running:
+        stranded = [task.key for task in dask_scheduler.unrunnable if task.loose_restrictions]
+        dask_scheduler.transitions(dict.fromkeys(stranded, "processing"), f"tropdist-wake-{time.time()}")
+
+
 class RemoteRunner(Runner):
     remote = True
 
@@ -54,7 +61,7 @@ class RemoteRunner(Runner):
         self._placement: dict[Any, list[str]] = {}
         self._inputs: list[Future] = []  # kept alive until the graph that names them is submitted
         self._cut_at = 0
-        self._checked = 0.0
+        self._checked, self._lost_one = 0.0, False
         self.workers: dict[str, Any] = {}
 
     def await_workers(self, count: int = 1) -> None:
@@ -62,6 +69,10 @@ class RemoteRunner(Runner):
         while True:
             workers = self._ask_workers()
             if workers is not None and len(workers) >= count:
+                self._lost_one = self._lost_one or not set(self.workers) <= set(workers)
+                if self._lost_one:
+                    with contextlib.suppress(OSError):
+                        self.client.run_on_scheduler(_wake_stranded)
                 self.workers, self._checked = dict(sorted(workers.items())), time.monotonic()
                 return
             problem = "The scheduler does not answer" if workers is None else f"The cluster has {len(workers)} workers"

@@ -46,9 +46,7 @@ def read_file(where: Location, reading: Reading, need_values: bool, notes: Notes
             yield from _read_zarr(where, reading, notes)
         else:
             with where.open() as file:
-                yield from _read(
-                    file if file.seekable() else io.BytesIO(file.read()), name, reading, need_values, notes
-                )
+                yield from _read(file, name, reading, need_values, notes)
     except TropdistError:
         raise
     except FileNotFoundError:

@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import io
 import json
 import os
 import re
@@ -157,7 +158,9 @@ class Location:
         return [file for url in sorted(urls) for file in self._at(url, redact(url)).files()]
 
     def open(self) -> IO[bytes]:
-        return self._attempt("read", lambda: open(self.path, "rb") if self.local else self.fs.open(self.path, "rb"))
+        if self.local:
+            return self._attempt("read", lambda: open(self.path, "rb"))
+        return io.BufferedReader(_Ranges(self), 1 << 22)
 
     def read(self, start: int = 0, size: int = -1) -> np.ndarray:
         """The bytes, as a writable array."""
@@ -215,6 +218,33 @@ class Location:
             raise DamagedError(f"{self} is missing") from None
         except (ValueError, RecursionError):
             raise DamagedError(f"{self} is truncated or altered") from None
+
+
+class _Ranges(io.RawIOBase):
+    """A remote file, read by ranges so that each request can be tried again."""
+
+    def __init__(self, where: Location) -> None:
+        self._where, self._size, self._at = where, where.size(), 0
+        # A web server may not tell the size or serve ranges.
+        self._whole = where.read() if where.path.startswith("http") else None
+        self._size = self._size if self._whole is None else len(self._whole)
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        self._at = max(offset + (0, self._at, self._size)[whence], 0)
+        return self._at
+
+    def readinto(self, buffer: Any) -> int:
+        size = max(min(len(buffer), self._size - self._at), 0)
+        data = self._where.read(self._at, size) if self._whole is None else self._whole[self._at : self._at + size]
+        memoryview(buffer).cast("B")[: len(data)] = data.data
+        self._at += len(data)
+        return len(data)
 
 
 def sealed(kind: str, version: int, content: dict[str, Any]) -> dict[str, Any]:
