@@ -13,9 +13,9 @@ import zarr
 
 import tropdist
 from tests.helpers import QUICK, ROOT, checkpoints, final_state, ratings, snapshot, summary, write_entries
-from tropdist import _job
 from tropdist._data import shuffle
 from tropdist._engine import selection
+from tropdist._job import session
 
 FLAGS = (*QUICK, "--grid", "2x2", "--checkpoint-every", 5, "--batches", 2)
 SAMPLES = ROOT / "tests" / "samples" / "v1"
@@ -226,8 +226,8 @@ def test_the_best_model_outlives_its_own_checkpoint(cli, tmp_path):
 
 
 def test_checkpoints_follow_the_clock_by_default(cli, data, tmp_path, monkeypatch):
-    monkeypatch.setattr(_job, "CHECKPOINT_SECONDS", 0)
-    monkeypatch.setattr(_job, "CHECKPOINT_PATIENCE", 0)
+    monkeypatch.setattr(session, "CHECKPOINT_SECONDS", 0)
+    monkeypatch.setattr(session, "CHECKPOINT_PATIENCE", 0)
     cli("train", data, "--out", tmp_path, *QUICK, "--keep", 99)
     assert len(checkpoints(tmp_path)) >= 4
 

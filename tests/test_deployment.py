@@ -40,7 +40,8 @@ def test_the_slurm_script_trains_over_tls_and_resumes_when_requeued(cli, data, t
     environment = {
         "PATH": os.pathsep.join([str(tools), os.path.dirname(sys.executable), os.environ["PATH"]]),
         "SLURM_JOB_ID": "77", "SLURM_JOB_NUM_NODES": "1", "SLURM_CPUS_PER_TASK": "2", "SLURM_SUBMIT_DIR": str(tmp_path),
-        "CLUSTER_FILES": str(ROOT / "cluster"), "DEVICE": "cpu", "WORKERS_PER_NODE": "2", "LISTEN": "127.0.0.1", "DASHBOARD_PORT": "0",
+        "CLUSTER_FILES": str(ROOT / "cluster"), "DEVICE": "cpu", "WORKERS_PER_NODE": "2", "LISTEN": "127.0.0.1",
+        "DASHBOARD_PORT": "0",
     }  # fmt: skip
     flags, run = (*QUICK, "--steps", 150, "--grid", "2x1", "--checkpoint-every", 5), tmp_path / "run"
     words = "bash", ROOT / "cluster/slurm.sbatch", data, run, *flags

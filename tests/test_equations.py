@@ -132,8 +132,9 @@ def test_the_distributed_projection_is_the_truncated_svd(m, p, grid):
 def test_implicit_with_all_cells_equals_explicit_on_the_written_out_matrix(settings):
     listed = np.random.default_rng(0).random((30, 25)) < 0.3
     shared = {
-        "rank": 4, "steps": 15, "split": "80/10/10", "batches": 1, "negatives": 0, "shrinkage": 0.1, "bias_shrinkage": 0.1, "count_power": 0,
-        "temperature": 1, "final_temperature": 0.3, "start": "faststmf", "eval_every": 15,
+        "rank": 4, "steps": 15, "split": "80/10/10", "batches": 1, "negatives": 0, "shrinkage": 0.1,
+        "bias_shrinkage": 0.1, "count_power": 0, "temperature": 1, "final_temperature": 0.3, "start": "faststmf",
+        "eval_every": 15,
     }  # fmt: skip
     results = []
     for data in pd.DataFrame(np.argwhere(listed), columns=["row", "col"]), np.where(listed, -1.0, 1.0):

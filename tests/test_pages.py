@@ -10,10 +10,12 @@ MODELS = """
 const page = window.Bokeh?.documents[0];
 if (!page?.get_model_by_name('status')) return null;
 const points = name => page.get_model_by_name(name).data.y.length;
-return [page.get_model_by_name('status').text, ...['loss', 'rmse', 'hr@10', 'entries_per_second', 'ineffective'].map(points)];
+const plotted = ['loss', 'rmse', 'hr@10', 'entries_per_second', 'ineffective'];
+return [page.get_model_by_name('status').text, ...plotted.map(points)];
 """
 IMAGES = """
-const count = root => [...root.querySelectorAll('*')].reduce((n, e) => n + (e.tagName == 'IMG') + (e.shadowRoot ? count(e.shadowRoot) : 0), 0);
+const count = root => [...root.querySelectorAll('*')]
+    .reduce((n, e) => n + (e.tagName == 'IMG') + (e.shadowRoot ? count(e.shadowRoot) : 0), 0);
 return count(document);
 """
 

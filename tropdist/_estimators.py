@@ -56,14 +56,9 @@ class _Estimator:
         self.set_params(**{**_DEFAULTS, "rank": rank, "dim": dim, **options})
 
     def __init_subclass__(cls) -> None:
-        cls.__signature__ = inspect.Signature(  # type: ignore[attr-defined]
-            inspect.Parameter(
-                name,
-                inspect.Parameter.POSITIONAL_OR_KEYWORD if n < 2 else inspect.Parameter.KEYWORD_ONLY,
-                default=default,
-            )
-            for n, (name, default) in enumerate(_DEFAULTS.items())
-        )
+        kinds = [inspect.Parameter.POSITIONAL_OR_KEYWORD] * 2 + [inspect.Parameter.KEYWORD_ONLY] * len(_DEFAULTS)
+        parameters = [inspect.Parameter(name, kind, default=_DEFAULTS[name]) for name, kind in zip(_DEFAULTS, kinds)]
+        cls.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         return {name: getattr(self, name) for name in _DEFAULTS}
@@ -245,7 +240,9 @@ class _Estimator:
         return int(self._model.rows.require(as_ids([row]), "row")[0])
 
     def explain(self, row: Any, col: Any) -> dict[str, Any]:
-        """The component that decides this cell, its margin over the runner-up, and the row's entries that it also decides."""
+        """The component that decides this cell, its margin over the runner-up, and the row's entries that it also
+        decides.
+        """
         return explain.explain_cells(
             self._model, self._row(row), self._model.cols.require(as_ids([col]), "column"), self.col_ids_
         )[0]

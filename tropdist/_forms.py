@@ -1,11 +1,4 @@
-"""The models' two forms: the paper's A, B and X in the data's units, and the kernels' padded P and Q.
-
-| Model     | Row side           | Column side                     |
-|-----------|--------------------|---------------------------------|
-| tmf       | A (n, r)           | B (r, N)                        |
-| tc        | A (n, m)           | B (m, p) and X (p, N)           |
-| piecewise | A (n, r), B (n, r, p) | X (p, N)                     |
-"""
+"""The models' two forms: the paper's A, B and X in the data's units, and the kernels' padded P and Q."""
 
 from dataclasses import dataclass
 
@@ -17,7 +10,7 @@ from tropdist._kernels.interface import LOGISTIC, SQUARED, Shape
 Arrays = dict[str, np.ndarray]
 
 # Each array's dimensions. "row" and "col" are the ones that are sharded.
-DIMENSIONS = {
+DIMENSIONS: dict[str, dict[str, tuple[str, ...]]] = {
     "tmf": {"A": ("row", "component"), "B": ("component", "col")},
     "tc": {"A": ("row", "component"), "B": ("component", "dim"), "X": ("dim", "col")},
     "piecewise": {"A": ("row", "component"), "B": ("row", "component", "dim"), "X": ("dim", "col")},

@@ -48,7 +48,8 @@ def maxplus(folder: Path) -> Rows:
             t = race({name: partial(product, A, B) for name, product in products.items()}, 9)
         yield (
             f"`maxplus` {m} × {k} × {n}, 1 thread",
-            f"{np.median(t['peer'] / t['ours']):.1f}× `tropical-gemm`; {np.median(t['sgemm'] / t['ours']):.0%} of `sgemm`; "
+            f"{np.median(t['peer'] / t['ours']):.1f}× `tropical-gemm`; "
+            f"{np.median(t['sgemm'] / t['ours']):.0%} of `sgemm`; "
             f"{m * k * n / np.median(t['ours']) / 1e9:.0f} G pairs/s",
         )
     _threads.limit(previous)

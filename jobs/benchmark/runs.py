@@ -125,7 +125,8 @@ def long_run(folder: Path) -> Rows:
     memory = [np.median(part) / 1e6 for part in np.array_split(run.driver[len(run.driver) // 10 : -10], 5)]
     yield (
         "5,000 steps on 2 workers, by fifths",
-        f"{', '.join(f'{ms:.0f}' for ms in per_step)} ms a step; driver and scheduler {', '.join(f'{mb:.0f}' for mb in memory)} MB",
+        f"{', '.join(f'{ms:.0f}' for ms in per_step)} ms a step; "
+        f"driver and scheduler {', '.join(f'{mb:.0f}' for mb in memory)} MB",
     )
 
 
@@ -154,7 +155,8 @@ def scale(folder: Path) -> Rows:
     )
     yield (
         "Its memory, ingest included",
-        f"workers {two.workers / 1e9:.1f} GB together; driver {max(two.driver) / 1e9:.2f} GB; whole job {two.seconds:.0f} s",
+        f"workers {two.workers / 1e9:.1f} GB together; driver {max(two.driver) / 1e9:.2f} GB; "
+        f"whole job {two.seconds:.0f} s",
     )
     saved = two.history[-1]["checkpoint"]
     yield "Its checkpoint", f"{saved:.1f} s, which is {saved / max(60, 30 * saved):.1%} at the default interval"

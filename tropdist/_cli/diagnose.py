@@ -58,7 +58,10 @@ def inspect(run: str, as_json: bool, storage_option: dict[str, Any] | None) -> i
 @storage_flag
 @flags("Cluster", Resources)
 def doctor(run: str | None, **values: Any) -> int:
-    """Check this machine or a cluster: versions, devices, every kernel, and access to RUN. The status is 1 on a fault."""
+    """Check this machine or a cluster: versions, devices, every kernel, and access to RUN.
+
+    The status is 1 on a fault.
+    """
     from tropdist._cli.terminal import Terminal, show, show_table
     from tropdist._cluster import doctor as checks
     from tropdist._cluster.connect import connect

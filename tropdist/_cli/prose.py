@@ -29,7 +29,8 @@ def show_explanation(result: dict[str, Any], title: Callable[[str], str]) -> Non
     if utility := result.get("utility"):
         pieces = sorted((piece for piece in utility["pieces"] if piece["share"]), key=lambda piece: -piece["share"])
         show(
-            f"For a column with features x, the utility is the {utility['combine']} over these pieces of intercept + slopes·x."
+            f"For a column with features x, the utility is the {utility['combine']} over these pieces of intercept + "
+            "slopes·x."
         )
         rows = [
             (p["component"], f"{p['share']:.1%}", p["intercept"], " ".join(f"{s:+.3f}" for s in p["slopes"]))

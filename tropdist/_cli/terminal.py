@@ -48,7 +48,8 @@ class Terminal(Messages):
         if "rmse" in record:
             self._validation = f"  val RMSE {record['rmse']:.4g}"
         loss = "-" if record["loss"] is None else f"{record['loss']:.4g}"
-        text = f"step {step}/{steps}  loss {loss}{self._validation}  {record['entries_per_second'] / 1e6:.3g}M entries/s  {left} left"
+        rate = f"{record['entries_per_second'] / 1e6:.3g}M entries/s"
+        text = f"step {step}/{steps}  loss {loss}{self._validation}  {rate}  {left} left"
         if self.console.is_terminal:
             if self._bar is None:
                 self._bar = Progress(
@@ -85,7 +86,10 @@ def show_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
 
 
 def write_csv(tables: Iterable[Any], file: IO[str], raw: bool) -> None:
-    """Arrow tables as one CSV. Text that a spreadsheet would run as a formula gets a leading apostrophe, unless `raw`."""
+    """Arrow tables as one CSV.
+
+    Text that a spreadsheet would run as a formula gets a leading apostrophe, unless `raw`.
+    """
     writer, on_screen = csv.writer(file, lineterminator="\n"), file.isatty()
 
     def text(value: str) -> str:

@@ -58,7 +58,7 @@ def _run(
     data: str | None, out: str, config: str | None, resume: bool, values: dict[str, Any], defaults: dict[str, Any]
 ) -> dict[str, Any]:
     from tropdist._cli.terminal import Terminal
-    from tropdist._job import run_job
+    from tropdist._job.launch import run_job
 
     job = read_job(config, tuple(_SECTIONS.values()), values["storage_option"]) if config else {}
     options, terminal = {**defaults, **job, **given(values)}, Terminal()
@@ -69,7 +69,8 @@ def _run(
     finally:
         terminal.close()
     terminal.say(
-        f"Trained for {summary['steps']:,} steps in {summary['train_seconds']:.1f} s. The model of step {summary['best_step']:,} is in {out}."
+        f"Trained for {summary['steps']:,} steps in {summary['train_seconds']:.1f} s. "
+        f"The model of step {summary['best_step']:,} is in {out}."
     )
     return summary
 

@@ -137,7 +137,8 @@ def _join(resources: Resources, stack: contextlib.ExitStack) -> Any:
     while resources.scheduler_file and not os.path.exists(resources.scheduler_file):
         if time.monotonic() > deadline:
             raise StoppedError(
-                f"{resources.scheduler_file} did not appear in {resources.wait:.0f} s. Start the scheduler, or give a longer --wait."
+                f"{resources.scheduler_file} did not appear in {resources.wait:.0f} s. "
+                "Start the scheduler, or give a longer --wait."
             )
         time.sleep(0.2)
     where = resources.scheduler or resources.scheduler_file

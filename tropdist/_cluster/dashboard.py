@@ -70,7 +70,7 @@ class Page(SchedulerPlugin):
                 plot.line("x", "y", source=source, color=color, line_width=2, **legend)
                 plot.scatter("x", "y", source=source, color=color, size=4)
             if len(names) > 1:
-                plot.legend.location = "bottom_right"
+                plot.legend.location = "right"
             plots.append(plot)
         status = Div(render_as_text=True, disable_math=True, name="status", styles={"font-size": "16px"})
 

@@ -23,4 +23,5 @@ def gpu_name() -> str:
     import cupy
 
     properties = cupy.cuda.runtime.getDeviceProperties(cupy.cuda.runtime.getDevice())
-    return f"cuda ({properties['name'].decode()}, sm_{properties['major']}{properties['minor']}, {gpu_memory() / 2**30:.0f} GiB)"
+    architecture = "sm_{major}{minor}".format(**properties)
+    return f"cuda ({properties['name'].decode()}, {architecture}, {gpu_memory() / 2**30:.0f} GiB)"

@@ -71,7 +71,8 @@ def examine(wanted: str, probe: Location | None, rows: int = 1000) -> Report:
                 (probe / uuid.uuid4().hex).write(b"worker")
             else:
                 report.faults.append(
-                    f"It cannot see what the driver wrote to {probe.parent}. Use a shared file system or an object store."
+                    f"It cannot see what the driver wrote to {probe.parent}. "
+                    "Use a shared file system or an object store."
                 )
         except TropdistError as error:
             report.faults.append(str(error))

@@ -10,7 +10,10 @@ from tropdist._errors import TropdistError
 _ROW = (
     r"(user|usr|row|customer|person|member|visitor|account|viewer|reviewer|session)s?(id|idx|index|name|key)?|uid|u|i"
 )
-_COL = r"(item|movie|film|col|column|product|book|song|track|artist|article|anime|game|business)s?(id|idx|index|name|key)?|iid|isbn|asin|sku|j"
+_COL = (
+    r"(item|movie|film|col|column|product|book|song|track|artist|article|anime|game|business)s?"
+    r"(id|idx|index|name|key)?|iid|isbn|asin|sku|j"
+)
 _VALUE = r"(book|user|movie)?ratings?|values?|val|score|stars|y|overall|(play)?counts?|plays|quantity|preference"
 _UNUSED = r"(unix)?(time(stamp)?|ts|date(time)?|(created|rated|updated)(at|on)?)|unnamed\d*|index|indexlevel\d+|"
 

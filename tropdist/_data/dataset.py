@@ -1,5 +1,7 @@
 """The block grid, and its stored form."""
 
+import contextlib
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -34,11 +36,12 @@ def block_bytes(block: Block) -> list[np.ndarray]:
     return [array.view(np.uint8) for array in (np.array([len(array) for array in arrays], "<i8"), *arrays)]
 
 
-def _read_checked(where: Location, checksum: str) -> np.ndarray:
+@contextlib.contextmanager
+def _with_remedy() -> Iterator[None]:
     try:
-        return where.read_checked(checksum)
+        yield
     except DamagedError as error:
-        raise DamagedError(f"{error}. Resume with DATA on the command line, and it is prepared again.") from None
+        raise DamagedError(f"{error}. Resume the run with its DATA given, which prepares it again.") from None
 
 
 @dataclass(frozen=True)
@@ -46,8 +49,9 @@ class StoredBlock:
     where: Location
     checksum: str
 
+    @_with_remedy()
     def load(self) -> Block:
-        data = _read_checked(self.where, self.checksum)
+        data = self.where.read_checked(self.checksum)
         start, arrays = 8 * len(_TYPES), []
         for length, kind in zip(data[:start].view("<i8").tolist(), _TYPES):
             arrays.append(np.frombuffer(data, kind, length, start))
@@ -68,7 +72,7 @@ def _check_structure(block: Block, where: Location) -> None:
         and block.cols.view(np.uint32).max(initial=0) < block.shape[1] == len(block.col_counts)
     )
     if not sound:
-        raise DamagedError(f"{where} is no valid block. Remove its folder, and resume with DATA on the command line.")
+        raise DamagedError(f"{where} is no valid block")
 
 
 def open_block(block: Block | StoredBlock) -> Block:
@@ -131,10 +135,11 @@ class Dataset:
         return unsealed((folder / MANIFEST).read_json(), FORMAT, VERSION, folder / MANIFEST)
 
     @classmethod
+    @_with_remedy()
     def open(cls, folder: Location) -> "Dataset":
         content = cls.manifest(folder)
         names = [name for name in ("rows", "cols", "features") if name in content["tables"]]
-        tables = {name: from_ipc(_read_checked(folder / f"{name}.arrow", content["tables"][name])) for name in names}
+        tables = {name: from_ipc((folder / f"{name}.arrow").read_checked(content["tables"][name])) for name in names}
         rows, cols = (
             Axis(
                 table["id"].combine_chunks(), *(table[name].to_numpy() for name in ("position", "count", "key")), chunk

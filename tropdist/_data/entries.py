@@ -63,7 +63,8 @@ def checked_values(values: np.ndarray, missing: Any, place: Place, what: str = "
     with np.errstate(invalid="ignore", over="ignore"):
         if (bad := first_true(~(np.abs(values) <= np.float32(MAX_VALUE)) & ~np.asarray(missing))) is not None:
             raise TropdistError(
-                f"{place(bad)}: the {what} {values[bad]} is NaN, infinite or beyond ±{MAX_VALUE:g}. Correct or remove it."
+                f"{place(bad)}: the {what} {values[bad]} is NaN, infinite or beyond ±{MAX_VALUE:g}. "
+                "Correct or remove it."
             )
         return np.where(missing, np.nan, values).astype(np.float32)
 
@@ -75,7 +76,10 @@ def checked_weights(weights: np.ndarray, place: Place) -> np.ndarray:
 
 
 def checked_ids(ids: pa.Array, place: Place) -> pa.Array:
-    """Ids as integers or as trimmed text. Whole floats, which spreadsheets and pandas make of integers, count as such."""
+    """Ids as integers or as trimmed text.
+
+    Whole floats, which spreadsheets and pandas make of integers, count as such.
+    """
     if isinstance(ids, pa.ChunkedArray):
         ids = ids.combine_chunks()
     if pa.types.is_dictionary(ids.type):
@@ -85,7 +89,8 @@ def checked_ids(ids: pa.Array, place: Place) -> pa.Array:
         exact = 2.0 ** (np.finfo(numbers.dtype).nmant + 1)
         if (bad := first_true(~((numbers == np.round(numbers)) & (np.abs(numbers) <= exact)))) is not None:
             raise TropdistError(
-                f"{place(bad)}: the id {numbers[bad]} is a fraction, or has lost digits. Store ids as text or integers; "
+                f"{place(bad)}: the id {numbers[bad]} is a fraction, or has lost digits. "
+                "Store ids as text or integers; "
                 "for a matrix, use --layout dense."
             )
         ids = ids.cast(pa.int64())

@@ -105,7 +105,8 @@ def _check_reports(reports: list[shuffle.Report], preparing: Preparing, messages
     filled = [report for report in reports if report.entries]
     if not filled:
         raise TropdistError(
-            f"{name} is empty: it has no entries{' with a value' * any(r.without_value for r in reports)}. Check the file."
+            f"{name} is empty: it has no entries{' with a value' * any(r.without_value for r in reports)}. "
+            "Check the file."
         )
     if odd := next(
         (report for report in filled if report.valued != filled[0].valued and preparing.feedback != "implicit"), None
@@ -162,7 +163,8 @@ def _features_for(cols: Axis, features: pa.Table) -> pa.Table:
     found = Vocabulary(features["id"].combine_chunks()).find(cols.ids)
     if (found < 0).any():
         raise TropdistError(
-            f"The features lack {int((found < 0).sum()):,} of the data's columns, such as {quoted(cols.ids[int(found.argmin())])}. "
+            f"The features lack {int((found < 0).sum()):,} of the data's columns, such as "
+            f"{quoted(cols.ids[int(found.argmin())])}. "
             "Give each column a line that starts with its id, under a header whose first name is 'id'."
         )
     return features.take(np.concatenate([found, np.setdiff1d(np.arange(len(features)), found)])).combine_chunks()
@@ -182,7 +184,7 @@ def ingest(
     sources = _sources(data, runner)
     scratch = folder and folder / "scratch" / uuid.uuid4().hex[:8]
     try:
-        jobs = [
+        jobs: list[tuple[Any, ...]] = [
             (source, corner, reading, preparing.feedback == "implicit", scratch and scratch / str(n), len(sources) == 1)
             for n, (source, corner) in enumerate(sources)
         ]
@@ -212,7 +214,8 @@ def ingest(
             (folder / "scratch").remove()
     if repeats := listed - sum(counts):
         messages.warn(
-            f"{repeats:,} of the rows repeated an earlier pair, and were {'merged' if implicit else 'averaged'} with it."
+            f"{repeats:,} of the rows repeated an earlier pair, and were {'merged' if implicit else 'averaged'} with "
+            "it."
         )
     if implicit and sum(counts) == len(rows) * len(cols):
         raise TropdistError(

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -101,9 +102,9 @@ def as_table(batches: list[Entries], name: str) -> pa.Table:
     all_rows = [batch.all_rows for batch in batches if batch.all_rows is not None]
     all_cols = [batch.all_cols for batch in batches[:1] if batch.all_cols is not None]
     for kind, declared in ("row", all_rows), ("column", all_cols):
-        counts = pc.value_counts(pa.chunked_array(declared)) if declared else []
+        counts: Any = pc.value_counts(pa.chunked_array(declared)) if declared else []
         if len(counts) < sum(map(len, declared)):
-            label = counts.field("values").filter(pc.greater(counts.field("counts"), 1))[0]  # type: ignore[attr-defined]
+            label = counts.field("values").filter(pc.greater(counts.field("counts"), 1))[0]
             raise TropdistError(
                 f"{name}: the {kind} label {quoted(label)} stands twice in the matrix. Make the labels distinct, or "
                 "give --layout entries if it is no matrix."
@@ -111,7 +112,7 @@ def as_table(batches: list[Entries], name: str) -> pa.Table:
     table = {"row": _encoded([b.rows for b in batches], all_rows), "col": _encoded([b.cols for b in batches], all_cols)}
     for column, parts in ("value", [b.values for b in batches]), ("weight", [b.weights for b in batches]):
         if parts[0] is not None:
-            table[column] = np.concatenate(parts)
+            table[column] = np.concatenate([part for part in parts if part is not None])
     return pa.table(table)
 
 
@@ -160,7 +161,7 @@ def route(scanned: Scanned, rows: Axis, cols: Axis) -> list[Parked]:
     width, blocks = len(cols.sizes), len(rows.sizes) * len(cols.sizes)
     for parked in scanned.pieces:
         piece = parked.get(0)
-        block = np.zeros(len(piece), np.uint16 if blocks < 1 << 16 else np.int32)
+        block: np.ndarray = np.zeros(len(piece), np.uint16 if blocks < 1 << 16 else np.int32)
         for n, (axis, stride) in enumerate([(rows, width), (cols, 1)]):
             coded = piece.column(n).combine_chunks()
             outer, inner = np.divmod(Vocabulary(axis.ids).find(coded.dictionary), axis.chunk)
@@ -169,7 +170,7 @@ def route(scanned: Scanned, rows: Axis, cols: Axis) -> list[Parked]:
         piece = piece.take(np.argsort(block, kind="stable"))
         ends = np.cumsum([0, *np.bincount(block, minlength=blocks)])
         file = parked.file and parked.file.parent / f"{parked.file.name}-routed"
-        routed.append(Parked.park([piece[start:stop] for start, stop in zip(ends, ends[1:])], file))
+        routed.append(Parked.park([piece[start:stop] for start, stop in pairwise(ends)], file))
     return routed
 
 

@@ -113,7 +113,8 @@ def _has_header(rows: Rows, reading: Reading, name: str) -> bool:
     if any(text in _column(body, n) or re.search(r"\d", text) for n, text in enumerate(first[:2])) or not body:
         return False
     raise TropdistError(
-        f"{name}: the first line ({quoted(', '.join(first))}) may be a header or an entry. Give --header or --no-header."
+        f"{name}: the first line ({quoted(', '.join(first))}) may be a header or an entry. "
+        "Give --header or --no-header."
     )
 
 
@@ -136,7 +137,8 @@ def _listed(
         stamps = (re.fullmatch(r"[7-9]\d{8}|1\d{9}(\d{3})?", text) for text in _column(body, roles.value))
         if all(stamps):
             raise TropdistError(
-                f"{name}: field {roles.value + 1} looks like a time, not a value. Say --value-column none to ignore it, "
+                f"{name}: field {roles.value + 1} looks like a time, not a value. "
+                "Say --value-column none to ignore it, "
                 f"or --value-column {roles.value + 1} to fit it."
             )
     notes.facts += ["a header" if header else "no header", roles.describe(names)]

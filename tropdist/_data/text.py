@@ -12,7 +12,7 @@ import zlib
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import chain
+from itertools import chain, pairwise
 from typing import IO, Any
 
 import numpy as np
@@ -38,7 +38,13 @@ _MARKS = {
 _DELIMITERS = {"::": "'::'", "\t": "tabs", ";": "semicolons", "|": "'|'", ",": "commas", " ": "spaces"}
 _UNIT = "\x1f"  # stands in for a delimiter of several characters, which `csv` cannot take
 
-codecs.register_error("tropdist-latin-1", lambda e: (e.object[e.start : e.end].decode("latin-1"), e.end))  # type: ignore[attr-defined]
+
+def _as_latin_1(error: Any) -> tuple[str, int]:
+    """For the five bytes that cp1252 leaves undefined."""
+    return error.object[error.start : error.end].decode("latin-1"), error.end
+
+
+codecs.register_error("tropdist-latin-1", _as_latin_1)
 
 
 @dataclass
@@ -71,7 +77,7 @@ class Lines:
 
     def head(self, count: int) -> list[list[str]]:
         ends = self.offsets[: count + 1]
-        return [self.fields[start:stop].to_pylist() for start, stop in zip(ends, ends[1:])]
+        return [self.fields[start:stop].to_pylist() for start, stop in pairwise(ends)]
 
 
 def choose_member(name: str, members: list[str], wanted: str | None, what: str) -> str:

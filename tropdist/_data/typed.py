@@ -126,7 +126,7 @@ def _check_matrix(matrix: Any, name: str) -> None:
 def read_dense(matrix: Any, name: str, notes: Notes, corner: tuple[int, int] = (0, 0)) -> Iterator[Entries]:
     _check_matrix(matrix, name)
     if isinstance(matrix, np.ma.MaskedArray):
-        matrix = matrix.astype(np.float64).filled(np.nan)
+        matrix = np.ma.filled(matrix.astype(np.float64), np.nan)
     notes.facts.append("a dense matrix")
     rows, cols = (counted_ids(count, start) for count, start in zip(matrix.shape, corner))
     yield from matrix_entries(matrix, rows, cols, lambda n: f"{name}, row {corner[0] + n}")

@@ -105,7 +105,9 @@ class Axis:
 
     @classmethod
     def deal(cls, tally: Tally, blocks: int, salt: int) -> "Axis":
-        """Deal the ids to the blocks like cards, busiest first and back and forth, so that skewed data spreads evenly."""
+        """Deal the ids to the blocks like cards, busiest first and back and forth, so that skewed data spreads
+        evenly.
+        """
         n = len(tally.ids)
         if n > MAX_IDS:
             raise TropdistError(

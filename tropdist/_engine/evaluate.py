@@ -18,7 +18,10 @@ from tropdist._kernels.interface import Array, Cells, Shape
 
 @dataclass(frozen=True)
 class Effort:
-    """Under implicit feedback a matrix may have far more cells than entries. Past these budgets, metrics use a sample."""
+    """Under implicit feedback a matrix may have far more cells than entries.
+
+    Past these budgets, metrics use a sample.
+    """
 
     error_cells: int
     ranked_cells: int

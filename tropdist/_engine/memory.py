@@ -45,7 +45,9 @@ def footprint(dataset: Dataset, shape: Shape, adam: bool, runner: Runner) -> Foo
     result = Footprint(_PROCESS + held + step, blocks * block, min(limits))
     if result.working > 0.95 * result.limit:
         raise TropdistError(
-            f"This run needs about {format_bytes(result.working)} on each worker, and one has only {format_bytes(result.limit)}. "
-            f"Add workers (with a finer --grid than {rows}x{cols}), raise --memory-limit, lower --rank, or use --optimizer sgd."
+            f"This run needs about {format_bytes(result.working)} on each worker, and one has only "
+            f"{format_bytes(result.limit)}. "
+            f"Add workers (with a finer --grid than {rows}x{cols}), raise --memory-limit, lower --rank, or use "
+            "--optimizer sgd."
         )
     return result

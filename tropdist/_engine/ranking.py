@@ -92,7 +92,8 @@ def rank_sums(
             counts = kernels.outranked(
                 costs if sign > 0 else -costs, resident, first, cells, kernels.to_device(targets[own])
             )
-            sums += _sums(rows[own] - first, *map(kernels.to_host, counts), top)  # type: ignore[call-arg]
+            ahead, rivals = map(kernels.to_host, counts)
+            sums += _sums(rows[own] - first, ahead, rivals, top)
     return sums
 
 

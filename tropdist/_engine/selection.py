@@ -78,7 +78,8 @@ class Selector:
                 self.results[self._name(trial)] = result
                 outcome = "diverged" if result["rmse"] is None else f"RMSE {result['rmse']:.4g}"
                 self.messages.say(
-                    f"Tried rank {result['rank']}, shrinkage {result['shrinkage']:.3g}, start {trial.restart + 1}: {outcome}"
+                    f"Tried rank {result['rank']}, shrinkage {result['shrinkage']:.3g}, start {trial.restart + 1}: "
+                    f"{outcome}"
                 )
             self.on_result(self.results)
         self.tried |= {name: self.results[name] for name in map(self._name, trials)}

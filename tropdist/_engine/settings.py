@@ -89,6 +89,7 @@ class Settings(Options):
         total = train + validation + test
         if not (train > 0 and validation >= 0 and test >= 0 and min(abs(total - 100), abs(total - 1) * 100) < 1e-6):
             raise TropdistError(
-                f"--split must be three shares that add up to 100, the first above 0, such as 80/10/10, not {self.split!r}."
+                f"--split must be three shares that add up to 100, the first above 0, such as 80/10/10, not "
+                f"{self.split!r}."
             )
         return train / total, validation / total, test / total

@@ -16,7 +16,6 @@ import numpy as np
 Array = Any  # a NumPy or CuPy array, whichever the back end uses
 
 LANES = 8
-MAX_RANK = 4096
 SPLIT_RANGE = 1 << 24
 
 # Losses. WINS has slope 1 everywhere, so its gradient counts how often each factor entry attains the max.

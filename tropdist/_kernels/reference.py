@@ -155,7 +155,7 @@ def outranked(
     unlisted = np.ones(block.shape, bool)
     unlisted[rows, block.cols] = False
     unlisted = unlisted[first : first + len(costs)]
-    i, j = np.indices(costs.shape)
+    i, j = np.ix_(*map(np.arange, costs.shape))
     rivals = unlisted & in_part(block, cells, i + first, j)
     i, j = rows[targets] - first, block.cols[targets]
     as_good = costs[i] <= costs[i, j][:, None]

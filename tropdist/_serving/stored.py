@@ -47,13 +47,10 @@ class Stored:
         folder = Location(elsewhere, root.options) if elsewhere else root / "data"
         try:
             dataset = Dataset.open(folder)
-            if dataset.fingerprint != self.group.content["data"]["fingerprint"]:
-                raise DamagedError(f"{folder} holds other data")
         except DamagedError as error:
-            raise DamagedError(
-                f"This needs the run's entries, but {str(error).split('. Resume')[0]}. Repeat the training command with "
-                "--resume to restore them, or recommend with --include-seen."
-            ) from None
+            raise DamagedError(f"{error} Only predict, and recommend --include-seen, can do without it.") from None
+        if dataset.fingerprint != self.group.content["data"]["fingerprint"]:
+            raise DamagedError(f"{folder} holds other data than the run's. Remove it, and resume with DATA given.")
         return dataset
 
     def _seen(self, shard: int | None) -> sp.csr_array:

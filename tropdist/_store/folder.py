@@ -258,7 +258,8 @@ def unsealed(record: Any, kind: str, version: int, where: Location) -> dict[str,
         raise DamagedError(f"{where} is altered, or is no {kind}")
     if record["version"] > version:
         raise TropdistError(
-            f"{where} has format version {record['version']}, and this tropdist reads up to {version}. Upgrade tropdist."
+            f"{where} has format version {record['version']}, and this tropdist reads up to {version}. "
+            "Upgrade tropdist."
         )
     content = {name: value for name, value in record.items() if name != "checksum"}
     if record.get("checksum") != digest([json.dumps(content, sort_keys=True).encode()]):

@@ -81,7 +81,7 @@ class Run:
 
     def latest(self, warn: Callable[[str], None], check: Checker = Group.problems) -> Group | None:
         """The newest complete checkpoint, or None if none was ever committed."""
-        damage = []
+        damage: list[tuple[int, str]] = []
         for step, group, problems in self.survey(check):
             if group is not None:
                 if damage:

@@ -186,7 +186,9 @@ def outranked(
 
 
 def margins(block: Block, cells: Cells) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """(Weight, weighted target, listed cells) of each row and each column, and the block's (Σ w·(y − mean)², min, max)."""
+    """(Weight, weighted target, listed cells) of each row and each column, and the block's (Σ w·(y − mean)², min,
+    max).
+    """
     strata = _lanes(block, cells)[0]
     by_row, by_col = np.zeros((block.shape[0], 3)), np.zeros((block.shape[1], 3))
     origin = float(block.values[0]) if len(block.values) else 0.0  # near the mean, so that little cancels

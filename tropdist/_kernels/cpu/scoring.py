@@ -126,7 +126,10 @@ def lowest(costs: Any, indptr: Any, seen: Any, best_cols: Any, best_costs: Any) 
 
 @kernel
 def margins(block: Any, strata: Any, cells: Cells, buffers: Any, origin: float, by_row: Any, by_col: Any) -> Any:
-    """Add (weight, weighted target, listed cells) to each row and column. Returns Σ w·(y − origin)², min y and max y."""
+    """Add (weight, weighted target, listed cells) to each row and column.
+
+    Returns Σ w·(y − origin)², min y and max y.
+    """
     cols, ys, ws = buffers[:3]
     square, low, high = 0.0, np.inf, -np.inf
     for i in range(len(by_row)):

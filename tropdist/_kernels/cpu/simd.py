@@ -162,7 +162,10 @@ def _opaque(builder: Any, value: Any) -> Any:
 
 
 def _row_addresses(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:
-    """One moving base and 8 fixed offsets. Left to itself, LLVM keeps 8 pointers per array and runs out of registers."""
+    """One moving base and 8 fixed offsets.
+
+    Left to itself, LLVM keeps 8 pointers per array and runs out of registers.
+    """
     base = _opaque(builder, element(context, builder, signature.args[0], args[0], args[2]))
     vector = ir.VectorType(ir.FloatType(), LANES).as_pointer()
     return [builder.bitcast(builder.gep(base, [start]), vector) for start in cgutils.unpack_tuple(builder, args[1])]

@@ -62,9 +62,9 @@ def _launch_on_cells(name: str, block: Block, shape: Shape, cells: Cells, *argum
     run = min(max(slots // max(blocks * THREADS, 1), 1) * team, _LONGEST_RUN)
     _launch(
         name, shape, blocks, *block.arrays, edges, i32(block.shape[0]), i64(len(block.cols)), i32(len(edges) - 1),
-        i32(cells.implicit), u32(cells.split_key), i32(cells.low), i32(cells.high), i32(cells.batches), i32(cells.phase),
-        u32(cells.epoch_key), u32(cells.draw_key), f32(cells.shift), f32(cells.gain), f32(cells.listed_weight),
-        i32(cells.weighted and len(block.weights) > 0), i32(run), *arguments,
+        i32(cells.implicit), u32(cells.split_key), i32(cells.low), i32(cells.high), i32(cells.batches),
+        i32(cells.phase), u32(cells.epoch_key), u32(cells.draw_key), f32(cells.shift), f32(cells.gain),
+        f32(cells.listed_weight), i32(cells.weighted and len(block.weights) > 0), i32(run), *arguments,
     )  # fmt: skip
 
 

@@ -1,0 +1,165 @@
+"""From the options that the user gave to a finished run."""
+
+from functools import partial
+from typing import Any
+
+from tropdist._cluster.connect import connect
+from tropdist._cluster.options import Resources
+from tropdist._cluster.runner import Runner
+from tropdist._data import files, ingest
+from tropdist._data.dataset import MANIFEST, Dataset
+from tropdist._data.options import Preparing, Reading
+from tropdist._engine import checkpoint
+from tropdist._engine.settings import Settings
+from tropdist._errors import DivergedError, StoppedError, TropdistError
+from tropdist._job.prepared import dataset_for
+from tropdist._job.resuming import check_unchanged, is_done, storable
+from tropdist._job.session import RunSession
+from tropdist._job.signals import Signals
+from tropdist._messages import Messages
+from tropdist._options import Options
+from tropdist._serving import scoring
+from tropdist._store.claim import claim
+from tropdist._store.folder import Location, StorageError
+from tropdist._store.options import Saving
+from tropdist._store.run import Run
+
+_PATHS = ("features", "init", "prepared", "test")
+
+
+def _can_see(where: Location) -> bool:
+    return where.exists()
+
+
+def _check_workers_see(run: Run, runner: Runner) -> None:
+    if runner.remote and not all(
+        runner.gather(runner.map("survey", _can_see, [(run.record,)] * len(runner.memory_limits())))
+    ):
+        raise TropdistError(f"A worker cannot see {run.where}. Put --out on a shared file system or an object store.")
+
+
+def _announce(session: RunSession) -> None:
+    problem, say = session.problem, session.messages.say
+    s, data, workers = problem.settings, session.dataset.describe(), len(session.runner.memory_limits())
+    say(
+        "Data: {rows:,} rows × {cols:,} columns, {entries:,} entries, {feedback} feedback, in {grid} blocks.".format(
+            **data
+        )
+    )
+    place = f"{workers} worker{'s' * (workers > 1)}" if session.runner.remote else "this process"
+    size = f"rank {s.rank}" + (f", dim {s.dim}" if s.dim else "")
+    say(
+        f"Training {s.model} ({size}) by {s.rule} for {s.steps:,} steps on {place} ({problem.device}); "
+        f"memory: {problem.footprint}."
+    )
+    if workers > len(session.dataset.blocks):
+        say(
+            f"Only {len(session.dataset.blocks)} of the workers will have a block. "
+            f"A new run with --grid {workers}x1 would use them all."
+        )
+
+
+def _train(
+    data: str | None, run: Run, given: dict[str, Any], resume: bool, messages: Messages, signals: Signals, claimed: Any
+) -> dict[str, Any]:
+    storage = given.get("storage_option", {})
+    given = {name: value for name, value in given.items() if name != "storage_option"}
+    record: dict[str, Any] = {"source": None, "options": {}, "first_steps": given.get("steps")}
+    if not resume and run.has_results():
+        raise TropdistError(f"{run.where} already holds a run. Add --resume to go on with it, or choose another --out.")
+    with connect(Resources.pick(given), messages) as runner:
+        runner.interrupted = lambda: bool(signals.received)
+        group = (
+            runner.resiliently(lambda: run.latest(messages.warn, partial(checkpoint.problems_on, runner)))
+            if resume
+            else None
+        )
+        if group or not data:
+            record = run.read_record()
+        if group:
+            check_unchanged(given, record, group, run.where)
+        options = {
+            **record["options"],
+            **{name: value for name, value in given.items() if name not in Resources.names()},
+        }
+        if group:
+            options["steps"] = max(
+                given.get("steps", 0), record["options"].get("steps", 0), group.content["schedule"]["settings"]["steps"]
+            )
+        stored = {name: storable(value) if name in _PATHS else value for name, value in options.items()}
+        record = {**record, "source": storable(data) if data else record["source"], "options": stored}
+        rereads = data or not group or any(name in given for name in Reading.names() + Preparing.names())
+        source = Location(data or record["source"], storage) if rereads else None
+        if not group:
+            run.write_record(record)
+        _check_workers_see(run, runner)
+        done = group and is_done(run, group, options["steps"])
+        if source or not done:
+            dataset = runner.resiliently(lambda: dataset_for(source, options, run, group, runner, messages, storage))
+        if done:
+            messages.say(f"{run.where} has already finished. Give more --steps to train it further.")
+            return done
+
+        saving = Saving.pick(options)
+        held_out = _held_out(saving.test, dataset, Reading.pick(options), storage, messages)
+        session = RunSession(dataset, runner, messages, run, record, saving, signals, claimed)
+        if group:
+            run.write_record(record)
+            session.resume(group, options["steps"])
+        else:
+            session.plan(Settings.pick(options), storage)
+        _announce(session)
+        state, summary = session.finish()
+        if held_out is not None:
+            summary = scoring.with_test_file(summary, session.problem, state, held_out, messages)
+    run.summary.write_json(summary)
+    return summary
+
+
+def _held_out(path: str | None, dataset: Dataset, reading: Reading, storage: dict[str, Any], messages: Messages) -> Any:
+    """The user's test file, read before training so that a mistake in it costs nothing."""
+    return None if path is None else ingest.read_entries(Location(path, storage), reading, dataset.implicit, messages)
+
+
+def run_job(data: str | None, out: str, given: dict[str, Any], resume: bool, messages: Messages) -> dict[str, Any]:
+    """Train into the folder `out`, and return the summary. `given` holds only the options that the user set."""
+    groups: list[type[Options]] = [Resources, Saving, Reading, Preparing]
+    groups += [] if resume else [Settings]  # on resume, a setting may lean on a stored one
+    for group in groups:
+        group.pick(given)  # a mistake is reported before anything is written
+    run, signals = Run(Location(out, given.get("storage_option"))), Signals()
+    existed, is_run = run.where.exists(), run.where.is_folder() and run.exists()
+    if existed and not run.where.is_folder():
+        raise TropdistError(f"{run.where} is a file. Give --out a folder.")
+    if not is_run and (names := run.foreign_names()):
+        raise TropdistError(f"{run.where} is no run, and has its own {names[0]!r}. Choose another --out.")
+    if not data and not (resume and is_run):
+        raise TropdistError(
+            f"There is no run to resume in {run.where}. Give DATA to start one."
+            if resume
+            else "Give DATA, the file to train on."
+        )
+    if data:
+        files.list_files(Location(data, given.get("storage_option")))
+    if given.get("test") and not run.has_results():
+        given = {"split": "100/0/0", **given}
+    with signals.caught(), claim(run.where) as claimed:
+        try:
+            return _train(data, run, given, resume, messages, signals, claimed)
+        except DivergedError as error:
+            kept = (
+                f" The last good checkpoint is kept: a new --out can start from it with --init {run.where}."
+                * run.has_results()
+            )
+            raise DivergedError(f"{error}{kept}") from None
+        except StorageError as error:
+            raise StoppedError(f"{error} Earlier checkpoints are intact.", 2) from None
+        except TropdistError as error:
+            if (
+                not is_run
+                and not isinstance(error, StoppedError)
+                and not (run.where / "data" / MANIFEST).exists()
+                and not run.has_results()
+            ):
+                run.discard(folder_too=not existed)
+            raise

@@ -1,0 +1,60 @@
+"""A run's data: parsed once, and then reused."""
+
+from functools import partial
+from typing import Any
+
+from tropdist._cluster.runner import Runner
+from tropdist._data import ingest
+from tropdist._data.dataset import MANIFEST, Dataset
+from tropdist._data.options import Preparing, Reading
+from tropdist._errors import TropdistError
+from tropdist._job.resuming import check_same_data
+from tropdist._messages import Messages, Silence
+from tropdist._store.folder import Location
+from tropdist._store.group import Group
+from tropdist._store.run import Run
+
+
+def dataset_for(
+    source: Location | None,
+    options: dict[str, Any],
+    run: Run,
+    group: Group | None,
+    runner: Runner,
+    messages: Messages,
+    storage: dict[str, Any],
+) -> Dataset:
+    """The prepared data if it is still right, and otherwise the source, parsed."""
+    reading, preparing = Reading.pick(options), Preparing.pick(options)
+    folder = Location(options["prepared"], storage) if options.get("prepared") else run.where / "data"
+    if source is None:
+        dataset = Dataset.open(folder)
+    else:
+        features = Location(preparing.features, storage) if preparing.features else None
+        signature = ingest.signature(source, features, reading, preparing, runner)
+        prepare = partial(ingest.ingest, source, reading, preparing, runner, features=features)
+        if found := ingest.reusable(folder, signature, runner):
+            messages.say(f"Using the prepared data in {folder}.")
+            dataset = found
+        elif (folder / MANIFEST).exists() and (group or options.get("prepared")):
+            # Checkpoints rest on what the folder holds, so only the very same content may be written over it.
+            trial = run.where / "data-check"
+            try:
+                dataset = prepare(messages, trial)
+            finally:
+                trial.remove()
+            if group:
+                check_same_data(dataset.describe(), group.content["data"], run.where)
+            elif dataset.fingerprint != Dataset.manifest(folder)["fingerprint"]:
+                raise TropdistError(f"{folder} holds other prepared data. Choose another --prepared, or remove it.")
+            if not (found := ingest.reusable(folder, None, runner)):
+                found = prepare(Silence(), folder)
+                found.commit(folder, signature)
+            dataset = found
+        else:
+            (folder / MANIFEST).remove()
+            dataset = prepare(messages, folder)
+            dataset.commit(folder, signature)
+    if group:
+        check_same_data(dataset.describe(), group.content["data"], run.where)
+    return dataset

@@ -1,0 +1,58 @@
+"""What may and may not change when a run goes on."""
+
+import contextlib
+from typing import Any
+
+from tropdist._engine.settings import Settings
+from tropdist._errors import DamagedError, TropdistError
+from tropdist._options import flag
+from tropdist._store.folder import Location
+from tropdist._store.group import Group
+from tropdist._store.run import Run
+
+
+def storable(path: str) -> str:
+    """A path that still holds from another folder, or a URL without its credentials."""
+    where = Location(path)
+    return where.path if where.local else str(where)
+
+
+def check_unchanged(given: dict[str, Any], record: dict[str, Any], group: Group, where: Location) -> None:
+    asked, settled = Settings.pick(record["options"]), group.content["schedule"]["settings"]
+    wanted = Settings.pick({**record["options"], **given})
+    for name in Settings.names():
+        value = storable(wanted.init) if name == "init" and wanted.init else getattr(wanted, name)
+        same = value in (getattr(asked, name), settled.get(name)) or (name == "split" and wanted.shares == asked.shares)
+        if not same and name != "steps":
+            raise TropdistError(
+                f"{where} was trained with {flag(name)} {settled.get(name)}, not {value}. "
+                "Resume without the change, or "
+                f"start a new --out, perhaps with --init {where}."
+            )
+    if "steps" in given and given["steps"] < settled["steps"] and given["steps"] != record["first_steps"]:
+        raise TropdistError(
+            f"{where} was started for {settled['steps']} steps. --steps may grow on resume, but not shrink."
+        )
+
+
+def check_same_data(found: dict[str, Any], expected: dict[str, Any], where: Location) -> None:
+    if found["fingerprint"] != expected["fingerprint"]:
+        changes = [
+            f"{name}: {expected[name]}, now {found[name]}"
+            for name in found
+            if found[name] != expected[name] and name != "fingerprint"
+        ]
+        raise TropdistError(
+            f"The data differs from what {where} was trained on ({'; '.join(changes) or 'other ids or values'}). "
+            "Resume with "
+            f"the same data, or start a new --out with --init {where}."
+        )
+
+
+def is_done(run: Run, group: Group, steps: int | None) -> dict[str, Any] | None:
+    """The summary, if the run has ended and no more steps are wanted."""
+    with contextlib.suppress(DamagedError, KeyError, TypeError):
+        summary = run.summary.read_json()
+        if summary["steps"] == group.content["progress"]["step"] and (steps or 0) <= summary["settings"]["steps"]:
+            return summary
+    return None

@@ -1,0 +1,113 @@
+"""Training with checkpoints."""
+
+import contextlib
+import math
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from tropdist._cluster.runner import Runner
+from tropdist._data.dataset import Dataset
+from tropdist._engine import checkpoint, loop
+from tropdist._engine.fit import Session
+from tropdist._engine.problem import Problem
+from tropdist._engine.schedule import Schedule
+from tropdist._engine.selection import Selector
+from tropdist._engine.state import State
+from tropdist._job.signals import Signals
+from tropdist._messages import Messages
+from tropdist._store.folder import StorageError
+from tropdist._store.group import Group
+from tropdist._store.options import Saving
+from tropdist._store.run import Run
+
+CHECKPOINT_SECONDS = 60
+CHECKPOINT_PATIENCE = 30  # times the last checkpoint's duration, which keeps their cost near 3%
+
+
+class RunSession(Session):
+    def __init__(
+        self, dataset: Dataset, runner: Runner, messages: Messages, run: Run, record: dict[str, Any], saving: Saving,
+        signals: Signals, still_claimed: Callable[[], None],
+    ) -> None:  # fmt: skip
+        super().__init__(dataset, runner, messages, str(run.where))
+        self.run, self.record, self.saving, self.signals, self.still_claimed = (
+            run,
+            record,
+            saving,
+            signals,
+            still_claimed,
+        )
+        self.check = partial(checkpoint.problems_on, runner)
+        self.verified: Group | None = None  # spares the first `begin` a second verification
+        self._writer: checkpoint.Writer | None = None
+        self._saved_at, self._save_seconds, self._written_at = time.monotonic(), 0.0, 0.0
+
+    def selector(self) -> Selector:
+        return Selector(
+            self.dataset, self.runner, self.messages, self.old, self.run.read_trials(), self.run.write_trials
+        )
+
+    def resume(self, group: Group, steps: int | None) -> None:
+        schedule = Schedule.from_record(group.content["schedule"])
+        schedule = replace(schedule, settings=replace(schedule.settings, steps=steps or schedule.settings.steps))
+        self.problem = self.runner.resiliently(
+            lambda: Problem.set_up(self.dataset, schedule.settings, self.runner, schedule=schedule)
+        )
+        self.verified, self.trials, self.history = group, group.content["trials"], self.run.read_history()
+
+    def begin(self) -> State:
+        self.signals.deferred = False
+        if self.signals.received:
+            raise self.signals.stop("between checkpoints")
+        group, self.verified = self.verified or self.run.latest(self.messages.warn, self.check), None
+        if group is None:
+            state = super().begin()
+        else:
+            state = checkpoint.restore(self.problem, group)
+            if group.content["schedule"]["settings"]["steps"] < self.problem.settings.steps:
+                state.progress.stale = 0  # the user asked for more, even if the run had stopped early
+            self.messages.say(f"Resuming from step {state.progress.step}.")
+        self.signals.deferred = not loop.is_finished(self.problem, state)
+        return state
+
+    def next_stop(self, step: int) -> float:
+        every = self.saving.checkpoint_every
+        return (step // every + 1) * every if every else math.inf
+
+    def after_round(self, state: State, record: dict[str, Any]) -> None:
+        step, finished = state.progress.step, loop.is_finished(self.problem, state)
+        interval = (
+            max(CHECKPOINT_SECONDS, CHECKPOINT_PATIENCE * self._save_seconds)
+            if self.saving.checkpoint_seconds is None
+            else self.saving.checkpoint_seconds
+        )
+        stopping = bool(self.signals.received)
+        due = finished or stopping or self.next_stop(step - 1) == step or time.monotonic() - self._saved_at >= interval
+        if due:
+            self._save(state)
+            record = {**record, "checkpoint": max(round(self._save_seconds, 3), 0.001)}
+        super().after_round(state, record)
+        if due or time.monotonic() - self._written_at > 5:
+            self.run.write_history(self.history)
+            self._written_at = time.monotonic()
+        self.signals.deferred = not finished
+        if stopping or (finished and self.signals.received):
+            raise self.signals.stop(f"with a checkpoint at step {step}")
+
+    def _save(self, state: State) -> None:
+        began = time.monotonic()
+        self._writer = self._writer or checkpoint.Writer(self.problem, {"run": self.record, "trials": self.trials})
+        where = self.run.clear(state.progress.step)
+        try:
+            self._writer.write(where, state, self.still_claimed)
+        except StorageError:
+            with contextlib.suppress(StorageError):
+                where.remove()  # gives the space back
+            raise
+        self.run.prune(self.saving.keep, self.check)
+        self._saved_at = time.monotonic()
+        self._save_seconds = self._saved_at - began
+        state.progress.seconds += self._save_seconds
