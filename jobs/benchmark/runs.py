@@ -143,7 +143,7 @@ def implicit_scale(folder: Path) -> Rows:
 
 
 def scale(folder: Path) -> Rows:
-    flags = ["--rank", 32, "--steps", 16, "--eval-every", 16, "--threads", 1]
+    flags = ["--rank", 32, "--steps", 10, "--eval-every", 10, "--threads", 1]
     large = generate(folder / "large", 2_000_000, 200_000, 100_000_000)
     two = watch(large, folder / "two", *flags, "--workers", 2, "--prepared", folder / "prepared")
     one = watch(large, folder / "one", *flags, "--workers", 1, "--prepared", folder / "prepared")

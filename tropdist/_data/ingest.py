@@ -128,6 +128,7 @@ def _check_reports(reports: list[shuffle.Report], preparing: Preparing, messages
     return preparing.feedback == "implicit" or not filled[0].valued
 
 
+@shuffle.releasing_memory()
 def _axes(tallies: list[Tally], entries: int, preparing: Preparing) -> list[Axis]:
     tallies = [tally.filled() for tally in tallies] if preparing.fill_ids else tallies
     grid = (

@@ -1,5 +1,6 @@
 """The three kinds of task that turn sources into blocks: scan a source, route its entries, assemble a block."""
 
+import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import pairwise
@@ -20,6 +21,13 @@ from tropdist._kernels.interface import Block
 from tropdist._store.folder import Location, digest
 
 PIECE = 3_000_000  # entries that a task holds at once
+
+
+@contextlib.contextmanager
+def releasing_memory() -> Iterator[None]:
+    """Arrow keeps what it has freed, and the worker would carry that through all of training."""
+    yield
+    pa.default_memory_pool().release_unused()
 
 
 @dataclass
@@ -125,6 +133,7 @@ def _tallies(piece: pa.Table, ordered: bool, distinct: bool) -> list[Tally]:
     return [Tally(a.dictionary, np.bincount(c, minlength=len(a.dictionary)), ordered) for a, c in zip(coded, codes)]
 
 
+@releasing_memory()
 def scan(
     source: Any, corner: tuple[int, int], reading: Reading, implicit: bool, scratch: Location | None, alone: bool
 ) -> Scanned:
@@ -149,12 +158,14 @@ def scan(
     return result
 
 
+@releasing_memory()
 def merge_tallies(*sources: Scanned | list[Tally]) -> list[Tally]:
     pairs = [source.tallies if isinstance(source, Scanned) else source for source in sources]
     pairs = [pair for pair in pairs if pair]
     return pairs[0] if len(pairs) == 1 else [Tally.merge(*side) for side in zip(*pairs)]
 
 
+@releasing_memory()
 def route(scanned: Scanned, rows: Axis, cols: Axis) -> list[Parked]:
     """Cut each piece into a fragment for every block, with positions within the block."""
     routed = []
@@ -174,6 +185,7 @@ def route(scanned: Scanned, rows: Axis, cols: Axis) -> list[Parked]:
     return routed
 
 
+@releasing_memory()
 def assemble(
     index: int, rows: Axis, cols: Axis, file: Location | None, *routed: list[Parked]
 ) -> tuple[Block | StoredBlock, str, int, bool]:

@@ -77,6 +77,7 @@ class Session(loop.Keeper):
             self.history = [record for record in self.history if record["step"] <= state.progress.step]
             self.runner.publish(self.name, self.history)
             loop.train(self.problem, state, self)
+            state.take()  # only the best model is needed from here on
             return state, self._summary(state)
 
         return self.runner.resiliently(attempt, lambda: self._furthest)

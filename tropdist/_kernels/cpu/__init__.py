@@ -13,7 +13,7 @@ from tropdist._kernels.cpu.cells import row_buffers, strata_table
 from tropdist._kernels.interface import Block, Cells, Penalty, Rule, Shape, Update
 
 _LANE_WORK = 40_000  # cells that pay for handing work to another thread
-_CELLS_PER_COLUMN = 24  # and for a lane's own copy of the column gradient
+_CELLS_PER_COLUMN = 36  # and for a lane's own copy of the column gradient
 _MAX_LANES = 32
 _LARGE = 1 << 14
 _BLAS_ROWS = 2048

@@ -16,9 +16,11 @@ from tropdist._kernels.cpu.selection import (
     permute,
     progression,
 )
-from tropdist._kernels.cpu.simd import helper, load, row_starts, store, take, vector_of
+from tropdist._kernels.cpu.simd import helper, load, prefetch, row_starts, store, take, vector_of
 from tropdist._kernels.interface import LANES, Block, Cells, padded
 from tropdist._kernels.streams import GOLDEN
+
+_CACHED, _LINE = 1 << 20, 16  # in floats
 
 
 def strata_table(block: Block, cells: Cells) -> np.ndarray:
@@ -30,12 +32,12 @@ def strata_table(block: Block, cells: Cells) -> np.ndarray:
 
 
 def row_buffers(block: Block, strata: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Room for one row's columns, targets and weights, and a mark for each column."""
+    """Room for two rows' columns, targets and weights, and a mark for each column."""
     if "longest" not in block.memo:
         block.memo["longest"] = int(np.diff(block.indptr).max(initial=0))
-    size = block.memo["longest"] + strata.shape[1] + 2 * LANES
+    size = 2 * (block.memo["longest"] + strata.shape[1] + 2 * LANES)
     marks = np.zeros(len(block.col_keys) if strata.size else 0, np.int32)
-    return np.empty(size, np.int32), np.empty(size, np.float32), np.empty(size, np.float32), marks, ORDERS
+    return np.zeros(size, np.int32), np.empty(size, np.float32), np.empty(size, np.float32), marks, ORDERS
 
 
 @helper
@@ -49,14 +51,14 @@ def _append(buffers: Any, n: int, choice: int, j: Any, y: Any, w: Any) -> int:
 
 
 @helper
-def fill_row(i: int, block: Any, strata: Any, cells: Cells, buffers: Any) -> int:
-    """Write row i's cells, pad them with weight 0 to whole vectors, and return their number."""
+def fill_row(i: int, block: Any, strata: Any, cells: Cells, buffers: Any, at: int) -> int:
+    """Write row i's cells from position `at`, pad them with weight 0 to whole vectors, and return where they end."""
     indptr, indices, values, weights, row_keys, col_keys = block
     cols, ys, ws, marks, _ = buffers
     start, stop, step = indptr[i], indptr[i + 1], cells.batches
     split = mix(row_keys[i] ^ cells.split_key)
     weighted = cells.weighted and len(weights) > 0
-    e, left, n = start, stop - start, 0
+    e, left, n = start, stop - start, at
     if step > 1:
         skip = (mix(row_keys[i] ^ cells.epoch_key) + cells.phase) % step
         e, left = start + skip, (left - skip + step - 1) // step
@@ -87,12 +89,23 @@ def fill_row(i: int, block: Any, strata: Any, cells: Cells, buffers: Any) -> int
             choice &= differing(take(marks, places), i + 1) & differing(widths, 0)
             y = (vector_of(1.0) - cells.shift) * cells.gain
             n = _append(buffers, n, choice, load(cols, drawn + t), y, convert(widths))
-    if n:
+    if n > at:
         last = progression(n - 1, 0, n)
         store(cols, n, take(cols, last))
         store(ys, n, take(ys, last))
         store(ws, n, vector_of(0.0))
     return n
+
+
+@helper
+def fetch_ahead(X: Any, dX: Any, cols: Any, first: int, last: int) -> None:
+    """Start loading the rows cols[first:last] of a factor and its gradient, if the caches cannot hold them."""
+    if X.size > _CACHED:
+        for e in range(first, last):
+            start = cols[np.uint64(e)] * X.shape[1]
+            for k in range(start, start + X.shape[1], _LINE):
+                prefetch(X, k)
+                prefetch(dX, k)
 
 
 @helper

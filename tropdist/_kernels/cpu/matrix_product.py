@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from tropdist._kernels.cpu.simd import helper, kernel, load, maximum, repeat, store
+from tropdist._kernels.cpu.simd import fma, helper, hidden_one, kernel, load, maximum, repeat, store
 from tropdist._kernels.interface import LANES
 
 PANEL = 2 * LANES  # with 4 rows, a tile of the result fills 8 registers
-SLAB = 512  # a packed slab of B, DEPTH × SLAB, stays in the second-level cache
-DEPTH = 128
+SLAB = 128  # a packed slab of B, DEPTH × SLAB, stays in the second-level cache
+DEPTH = 512
 
 
 @helper
@@ -17,16 +17,17 @@ def _tile(A: Any, a: Any, packed: Any, b: int, depth: int, source: Any, s: Any, 
     """out = source ∨ (4 rows of A ⊞ a packed panel). `a`, `s` and `o` hold the 4 rows' offsets."""
     c00, c01, c10, c11 = load(source, s[0]), load(source, s[0] + LANES), load(source, s[1]), load(source, s[1] + LANES)
     c20, c21, c30, c31 = load(source, s[2]), load(source, s[2] + LANES), load(source, s[3]), load(source, s[3] + LANES)
+    one = hidden_one(A)
     for k in range(depth):
         left, right = load(packed, b + k * PANEL), load(packed, b + k * PANEL + LANES)
         x = repeat(A, a[0] + k)
-        c00, c01 = maximum(c00, x + left), maximum(c01, x + right)
+        c00, c01 = maximum(c00, fma(x, one, left)), maximum(c01, fma(x, one, right))
         x = repeat(A, a[1] + k)
-        c10, c11 = maximum(c10, x + left), maximum(c11, x + right)
+        c10, c11 = maximum(c10, fma(x, one, left)), maximum(c11, fma(x, one, right))
         x = repeat(A, a[2] + k)
-        c20, c21 = maximum(c20, x + left), maximum(c21, x + right)
+        c20, c21 = maximum(c20, fma(x, one, left)), maximum(c21, fma(x, one, right))
         x = repeat(A, a[3] + k)
-        c30, c31 = maximum(c30, x + left), maximum(c31, x + right)
+        c30, c31 = maximum(c30, fma(x, one, left)), maximum(c31, fma(x, one, right))
     for at, low, high in ((o[0], c00, c01), (o[1], c10, c11), (o[2], c20, c21), (o[3], c30, c31)):
         store(out, at, low)
         store(out, at + LANES, high)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from tropdist._kernels.cpu.cells import cell_lots, fill_row, lot
+from tropdist._kernels.cpu.cells import cell_lots, fetch_ahead, fill_row, lot
 from tropdist._kernels.cpu.losses import loss_and_slope
 from tropdist._kernels.cpu.selection import convert, count_equal, no_matches
 from tropdist._kernels.cpu.simd import (
@@ -14,6 +14,7 @@ from tropdist._kernels.cpu.simd import (
     fold,
     gather,
     helper,
+    hidden_one,
     if_above,
     if_equal,
     kernel,
@@ -22,6 +23,8 @@ from tropdist._kernels.cpu.simd import (
     log,
     max_of,
     maximum,
+    pointer,
+    prefetch,
     repeat,
     row_starts,
     scatter_add,
@@ -34,12 +37,15 @@ from tropdist._kernels.cpu.simd import (
 )
 from tropdist._kernels.interface import FLUSH, LANES, SAFE, SQUARED, Cells, Rule, Shape
 
+_AHEAD = 24  # entries
+_IN_A_ROW = tuple(range(0, LANES * LANES, LANES))
+
 
 @helper
 def true_max(P: Any, row: int, Q: Any, starts: Any) -> Any:
-    best = tile_of(-np.inf)
+    best, one = tile_of(-np.inf), hidden_one(P)
     for k in range(0, Q.shape[1], LANES):
-        best = maximum(load(P, row + k) + gather(Q, starts, k), best)
+        best = maximum(fma(gather(Q, starts, k), one, load(P, row + k)), best)
     return max_of(best)
 
 
@@ -60,29 +66,49 @@ def is_finite(X: Any, rank: int) -> bool:
 
 
 @helper
-def _hard_pair(P: Any, row: int, Q: Any, dP: Any, dQ: Any, buffers: Any, tops: Any, m: int, epsilon: float) -> Any:
-    """The squared loss at entries m and m + 1, where all is finite. Returns the number of maximizers in each lane."""
+def _hard_pair(
+    P: Any, row: int, Q: Any, dP: Any, dQ: Any, buffers: Any, tops: Any, m: int, epsilon: float, count: Any
+) -> Any:
+    """The squared loss at entries m and m + 1, where all is finite. Adds their maximizers to `count`."""
     cols, ys, ws = buffers[:3]
     width = Q.shape[1]
     j0, j1 = cols[np.uint64(m)] * width, cols[np.uint64(m + 1)] * width
     top0, y0, w0 = repeat(tops, m), repeat(ys, m), repeat(ws, m)
     top1, y1, w1 = repeat(tops, m + 1), repeat(ys, m + 1), repeat(ws, m + 1)
-    small0, small1, count = w0 * epsilon, w1 * epsilon, no_matches()
-    for k in range(0, width, LANES):
-        z0, z1 = load(P, row + k) + load(Q, j0 + k), load(P, row + k) + load(Q, j1 + k)
+    small0, small1 = w0 * epsilon, w1 * epsilon
+    p, q0, q1 = pointer(P, row), pointer(Q, j0), pointer(Q, j1)
+    dp, dq0, dq1 = pointer(dP, row), pointer(dQ, j0), pointer(dQ, j1)
+    ahead0, ahead1 = cols[np.uint64(m + LANES)] * width, cols[np.uint64(m + LANES + 1)] * width
+    next_dq0, next_dq1, next_q0, next_q1 = (
+        pointer(dQ, ahead0),
+        pointer(dQ, ahead1),
+        pointer(Q, ahead0),
+        pointer(Q, ahead1),
+    )
+    k = 0
+    while True:
+        z0, z1 = load(p, k) + load(q0, k), load(p, k) + load(q1, k)
         s0, s1 = if_equal(z0, top0, w0, small0), if_equal(z1, top1, w1, small1)
         count = count_equal(z0, top0, count_equal(z1, top1, count))
-        store(dQ, j0 + k, fma(z0 - y0, s0, load(dQ, j0 + k)))
-        store(dQ, j1 + k, fma(z1 - y1, s1, load(dQ, j1 + k)))
-        store(dP, row + k, fma(z0 - y0, s0, fma(z1 - y1, s1, load(dP, row + k))))
+        store(dq0, k, fma(z0 - y0, s0, load(dq0, k)))
+        store(dq1, k, fma(z1 - y1, s1, load(dq1, k)))
+        store(dp, k, fma(z0 - y0, s0, fma(z1 - y1, s1, load(dp, k))))
+        prefetch(next_dq0, k)
+        prefetch(next_q0, k)
+        next_dq0, next_dq1, next_q0, next_q1 = next_dq1, next_dq0, next_q1, next_q0  # a cache line is two vectors
+        k += LANES
+        if k >= width:
+            break
     return count
 
 
 @helper
-def _hard_one(P: Any, row: int, Q: Any, dP: Any, dQ: Any, buffers: Any, tops: Any, m: int, rule: Rule) -> Any:
+def _hard_one(
+    P: Any, row: int, Q: Any, dP: Any, dQ: Any, buffers: Any, tops: Any, m: int, rule: Rule, count: Any
+) -> Any:
     """Any loss at entry m, with −inf allowed."""
     cols, ys, ws = buffers[:3]
-    j, top, y, w, count = cols[m] * Q.shape[1], repeat(tops, m), repeat(ys, m), repeat(ws, m), no_matches()
+    j, top, y, w = cols[m] * Q.shape[1], repeat(tops, m), repeat(ys, m), repeat(ws, m)
     top_slope = loss_and_slope(rule.loss, top, y)[1]
     for k in range(0, Q.shape[1], LANES):
         z = load(P, row + k) + load(Q, j + k)
@@ -118,29 +144,36 @@ def hard(
     width = Q.shape[1]
     tops, excess = np.empty(len(cols), np.float32), np.empty(LANES, np.float32)
     total_loss, total_weight, total_cells = 0.0, 0.0, 0.0
-    for i in range(first, last):
-        n, row = fill_row(i, block, strata, cells, buffers), i * width
+    next_at, next_n = 0, 0
+    for i in range(first - 1, last):  # each turn lists the next row's cells, whose factors load meanwhile
+        at, n, row, next_at = next_at, next_n, i * width, len(cols) // 2 - next_at
+        if i + 1 < last:
+            next_n = fill_row(i + 1, block, strata, cells, buffers, next_at)
+            fetch_ahead(Q, dQ, cols, next_at, min(next_at + _AHEAD, next_n))
+        if n == at:
+            continue
         row_loss, row_weight = vector_of(0.0), vector_of(0.0)
-        for e in range(0, n, LANES):
+        for e in range(at, n, LANES):
+            fetch_ahead(Q, dQ, cols, e + _AHEAD, min(e + _AHEAD + LANES, n))
             top, w = true_max(P, row, Q, row_starts(cols, e, width)), load(ws, e)
             store(tops, e, top)
             loss, slope = loss_and_slope(rule.loss, top, load(ys, e))
             row_loss, row_weight = fma(w, loss, row_loss), row_weight + w
-            maximizers = vector_of(0.0)
+            count = no_matches()
             if finite and rule.loss == SQUARED:
-                for m in range(e, e + LANES, 2):
-                    maximizers = maximizers + convert(_hard_pair(P, row, Q, dP, dQ, buffers, tops, m, rule.epsilon))
+                for m in range(LANES // 2):
+                    count = _hard_pair(P, row, Q, dP, dQ, buffers, tops, e + 2 * m, rule.epsilon, count)
             else:
                 for m in range(e, e + LANES):
-                    maximizers = maximizers + convert(_hard_one(P, row, Q, dP, dQ, buffers, tops, m, rule))
-            if sum_of(maximizers) != LANES:
+                    count = _hard_one(P, row, Q, dP, dQ, buffers, tops, m, rule, count)
+            if sum_of(convert(count)) != LANES:
                 store(excess, 0, slope * w * (1 - rule.epsilon))
                 for m in range(e, min(e + LANES, n)):
                     lots = cell_lots(rule.tie_key, block[4][i], block[5][cols[m]])
                     _settle_tie(P, i, Q, cols[m], dP, dQ, tops[m], excess[m - e], lots)
         total_loss += sum_of(row_loss)
         total_weight += sum_of(row_weight)
-        total_cells += n
+        total_cells += n - at
     # The quick path lets the padding's −inf into the padding's gradient.
     for l in range(shape.rank, width):
         for i in range(first, last):
@@ -170,6 +203,12 @@ def exponentiate(Q: Any, rank: int, temperature: float, EQ: Any, tops: Any) -> N
         tops[j] = _exponentiate_row(Q, j, rank, temperature, EQ, j * Q.shape[1])
 
 
+@helper
+def _fetch_either(quick: bool, EQ: Any, Q: Any, dQ: Any, cols: Any, first: int, last: int) -> None:
+    """In a kernel, choosing between two arrays would cost an atomic reference count."""
+    fetch_ahead(EQ if quick else Q, dQ, cols, first, last)
+
+
 @kernel
 def soft(
     block: Any, strata: Any, cells: Cells, buffers: Any, first: int, last: int,
@@ -178,38 +217,48 @@ def soft(
     """Annealing: Σ_l exp((P_il + Q_jl)/τ) is a dot product of rows that are exponentiated once a step."""
     cols, ys, ws = buffers[:3]
     width, tau = Q.shape[1], rule.temperature
-    EP = np.empty(width, np.float32)
+    EP, kept, failures = np.empty(width, np.float32), np.empty(width * LANES, np.float32), 0
     log_rank = np.log(shape.rank)
     total_loss, total_weight, total_cells = 0.0, 0.0, 0.0
-    for i in range(first, last):
-        n, row = fill_row(i, block, strata, cells, buffers), i * width
+    next_at, next_n = 0, 0
+    for i in range(first - 1, last):  # each turn lists the next row's cells, whose factors load meanwhile
+        at, n, row, next_at = next_at, next_n, i * width, len(cols) // 2 - next_at
+        if i + 1 < last:
+            next_n = fill_row(i + 1, block, strata, cells, buffers, next_at)
+            _fetch_either(failures < 4, EQ, Q, dQ, cols, next_at, min(next_at + _AHEAD, next_n))
+        if n == at:
+            continue
         row_top = _exponentiate_row(P, i, shape.rank, tau, EP, 0)
         row_loss, row_weight = vector_of(0.0), vector_of(0.0)
-        for e in range(0, n, LANES):
-            starts, w = row_starts(cols, e, width), load(ws, e)
-            terms = tile_of(0.0)
-            for k in range(0, width, LANES):
+        for e in range(at, n, LANES):
+            # Once τ is so small that the products keep failing, they are only tried now and then.
+            quick = failures < 4 or failures % 32 == 0
+            _fetch_either(quick, EQ, Q, dQ, cols, e + _AHEAD, min(e + _AHEAD + LANES, n))
+            starts, w, terms = row_starts(cols, e, width), load(ws, e), tile_of(0.0)
+            top = take(col_tops, row_starts(cols, e, 1)) + row_top
+            for k in range(0, width * quick, LANES):
                 terms = fma(load(EP, k), gather(EQ, starts, k), terms)
             total = sum_of(terms)
-            safe = all_above(total, SAFE)
-            top = take(col_tops, row_starts(cols, e, 1)) + row_top if safe else true_max(P, row, Q, starts)
-            if not safe:
+            quick = all_above(total, SAFE)
+            failures = 0 if quick else failures + 1
+            if not quick:
+                top = true_max(P, row, Q, starts)
                 terms, tops = tile_of(0.0), spread(top)
                 for k in range(0, width, LANES):
-                    terms = terms + exp((load(P, row + k) + gather(Q, starts, k) - tops) * (1 / tau))
+                    powers = exp((load(P, row + k) + gather(Q, starts, k) - tops) * (1 / tau))
+                    store(kept, k * LANES, powers)
+                    terms = terms + powers
                 total = sum_of(terms)
             loss, slope = loss_and_slope(rule.loss, fma(log(total) - log_rank, tau, top), load(ys, e))
             row_loss, row_weight = fma(w, loss, row_loss), row_weight + w
             shares = spread(if_above(total, 0.0, slope * w / total, 0.0))
-            if safe:
+            if quick:
                 for k in range(0, width, LANES):
                     _deposit(dP, row, dQ, starts, k, load(EP, k) * gather(EQ, starts, k) * shares)
             else:
-                tops = spread(top)
                 for k in range(0, width, LANES):
-                    power = (load(P, row + k) + gather(Q, starts, k) - tops) * (1 / tau)
-                    _deposit(dP, row, dQ, starts, k, exp(power) * shares)
+                    _deposit(dP, row, dQ, starts, k, gather(kept, _IN_A_ROW, k * LANES) * shares)
         total_loss += sum_of(row_loss)
         total_weight += sum_of(row_weight)
-        total_cells += n
+        total_cells += n - at
     return total_loss, total_weight, total_cells

@@ -52,7 +52,7 @@ def piecewise(
     values, shares = np.empty((shape.rank, LANES), np.float32), np.empty((shape.rank, LANES), np.float32)
     total_loss, total_weight, total_cells = 0.0, 0.0, 0.0
     for i in range(first, last):
-        n, row = fill_row(i, block, strata, cells, buffers), i * P.shape[1]
+        n, row = fill_row(i, block, strata, cells, buffers, 0), i * P.shape[1]
         for e in range(0, n, LANES):
             starts, y, w = row_starts(cols, e, width), load(ys, e), load(ws, e)
             top = piece_values(P, row, Q, starts, values)

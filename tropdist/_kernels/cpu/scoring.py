@@ -34,7 +34,7 @@ def errors(
     weight, square, slope, curvature = 0.0, 0.0, 0.0, 0.0
     for i in range(first, last):
         row = i * P.shape[1]
-        for e in range(0, fill_row(i, block, strata, cells, buffers), LANES):
+        for e in range(0, fill_row(i, block, strata, cells, buffers, 0), LANES):
             starts, y, w = row_starts(cols, e, Q.shape[1]), load(ys, e), load(ws, e)
             z = (piece_values(P, row, Q, starts, values) if shape.dim else true_max(P, row, Q, starts)) + offset
             fitted = logistic_slope(z, vector_of(0.0)) * 2.0 if loss == LOGISTIC else z
@@ -133,7 +133,7 @@ def margins(block: Any, strata: Any, cells: Cells, buffers: Any, origin: float, 
     cols, ys, ws = buffers[:3]
     square, low, high = 0.0, np.inf, -np.inf
     for i in range(len(by_row)):
-        for e in range(fill_row(i, block, strata, cells, buffers)):
+        for e in range(fill_row(i, block, strata, cells, buffers, 0)):
             y, w = np.float64(ys[e]), np.float64(ws[e])
             for n, amount in enumerate((w, w * y, 0.0 if cells.implicit and y > 0 else 1.0)):
                 by_row[i, n] += amount

@@ -105,6 +105,11 @@ def _add(builder: Any, a: Any, b: Any) -> Any:
     return builder.fadd(a, b)
 
 
+def _opaque(builder: Any, value: Any) -> Any:
+    """The value, with its origin hidden from the optimizer."""
+    return builder.asm(ir.FunctionType(value.type, [value.type]), "", "=r,0", [value], side_effect=False)
+
+
 def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
     value = x.type(coefficients[0])
     for coefficient in coefficients[1:]:
@@ -148,17 +153,13 @@ if_above = _lanewise(lambda builder, a, b, c, d: builder.select(builder.fcmp_ord
 
 
 def element(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> Any:
-    return builder.gep(context.make_array(kind)(context, builder, array).data, [offset])
+    data = array if isinstance(kind, types.CPointer) else context.make_array(kind)(context, builder, array).data
+    return builder.gep(data, [offset])
 
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> Any:
     vector = ir.VectorType(context.get_value_type(kind.dtype), LANES)
     return builder.bitcast(element(context, builder, kind, array, offset), vector.as_pointer())
-
-
-def _opaque(builder: Any, value: Any) -> Any:
-    """The value, with its origin hidden from the optimizer."""
-    return builder.asm(ir.FunctionType(value.type, [value.type]), "", "=r,0", [value], side_effect=False)
 
 
 def _row_addresses(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:
@@ -172,6 +173,16 @@ def _row_addresses(context: Any, builder: Any, signature: Any, args: Any) -> lis
 
 
 @intrinsic
+def pointer(typing: Any, array: Any, offset: Any) -> Any:
+    """An address for `load` and `store` that stays in one register, instead of being worked out at each use."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _opaque(builder, element(context, builder, array, *args))
+
+    return types.CPointer(array.dtype)(array, types.int64), emit
+
+
+@intrinsic
 def load(typing: Any, array: Any, offset: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return cgutils.pack_array(builder, [builder.load(_address(context, builder, array, *args), align=4)])
@@ -182,9 +193,24 @@ def load(typing: Any, array: Any, offset: Any) -> Any:
 @intrinsic
 def store(typing: Any, array: Any, offset: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        builder.store(builder.extract_value(args[2], 0), _address(context, builder, array, *args[:2]), align=4)
+        for n in range(vector.rows):
+            place = _address(context, builder, array, args[0], builder.add(args[1], _I64(n * LANES)))
+            builder.store(builder.extract_value(args[2], n), place, align=4)
 
     return types.void(array, types.int64, vector), emit
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, offset: Any) -> Any:
+    """Only a hint: any address will do."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = builder.bitcast(element(context, builder, array, *args), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _I32, _I32, _I32])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, _I32(0), _I32(3), _I32(1)])  # data, to read, into every cache level
+
+    return types.void(array, types.int64), emit
 
 
 @intrinsic
@@ -203,6 +229,20 @@ def vector_of(typing: Any, number: Any) -> Any:
         return cgutils.pack_array(builder, [broadcast(builder, args[0])])
 
     return VECTOR(types.float32), emit
+
+
+@intrinsic
+def hidden_one(typing: Any, array: Any) -> Any:
+    """Ones of the array's type that the optimizer cannot see.
+
+    fma(a, one, b) has the bits of a + b, but runs on the multipliers. That helps where the adders also do each max.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        one = builder.sitofp(_opaque(builder, _I32(1)), context.get_value_type(array.dtype))
+        return cgutils.pack_array(builder, [broadcast(builder, one)])
+
+    return Pack(array.dtype, 1)(array), emit
 
 
 @intrinsic
