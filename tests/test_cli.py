@@ -62,6 +62,13 @@ def test_predict_keeps_order_ids_and_repeats(cli, run, tmp_path):
     )
 
 
+def test_predict_tells_a_header_from_a_pair_by_the_models_ids(cli, tmp_path):
+    file = write_entries(tmp_path / "data.csv", [("ann", "heat", 1), ("bob", "7", 2), ("cy", "7", 3)])
+    cli("train", file, "--out", tmp_path / "run", "--split", "100/0/0", "--steps", 5, "--shrinkage", 0)
+    (tmp_path / "pairs.csv").write_text("ann,heat\nbob,7\n")
+    assert [row[0] for row in table(cli("predict", tmp_path / "run", tmp_path / "pairs.csv"))] == ["row", "ann", "bob"]
+
+
 def test_unknown_ids_are_an_error_or_a_visible_fallback(cli, run, tmp_path):
     pairs = write_entries(tmp_path / "pairs.csv", [("u1", "0100"), ("u1", "100")], "row,col")
     cli("predict", run, pairs, ok=False).refused("no column '0100'", "--unknown")

@@ -3,7 +3,7 @@
 import inspect
 import os
 from collections.abc import Mapping
-from dataclasses import fields, replace
+from dataclasses import fields
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -112,15 +112,10 @@ class _Estimator:
         params = self.get_params()
         if y is None or np.shape(Y)[1:] != (2,):  # in a pipeline, y belongs to a later step
             return ingest.as_source(Y, params["storage_options"]), Reading.pick(params)
-        rows, cols = self._pairs(Y)
+        rows, cols = ingest.read_pairs(Y, Reading.pick(params), Messages())
         if len(y) != len(rows):
             raise TropdistError(f"There are {len(rows)} pairs and {len(y)} values. Give one value for each pair.")
         return pa.table({"row": rows, "col": cols, "value": pa.array(np.asarray(y, np.float64))}), Reading()
-
-    def _pairs(self, X: Any) -> tuple[pa.Array, pa.Array]:
-        """The ids in a table of entries, or in an array of pairs."""
-        table = ingest.read_entries(X, replace(Reading.pick(self.get_params()), layout="entries"), True, Messages())
-        return table["row"].chunk(0).dictionary_decode(), table["col"].chunk(0).dictionary_decode()
 
     def _entries(self, Y: Any, y: Any = None) -> pa.Table:
         if isinstance(Y, Mapping):
@@ -179,7 +174,7 @@ class _Estimator:
         An unknown id is an error, unless `unknown` is "mean" or "nan".
         """
         if cols is None:
-            return self._model.predict(*self._pairs(rows), unknown)[0]
+            return self._model.predict(*self._model.read_pairs(*self._source(rows), Messages()), unknown)[0]
         arrays = [np.array(ids, object) if isinstance(ids, list | tuple) else np.asarray(ids) for ids in (rows, cols)]
         try:
             i, j = np.broadcast_arrays(*(np.arange(array.size).reshape(array.shape) for array in arrays))

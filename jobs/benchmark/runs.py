@@ -20,6 +20,7 @@ from jobs._common import command, train
 from jobs.chaos import workers_of
 from tropdist._cluster.connect import connect
 from tropdist._cluster.options import Resources
+from tropdist._job.session import CHECKPOINT_PATIENCE, CHECKPOINT_SECONDS
 from tropdist._messages import Messages
 
 Rows = Iterator[tuple[str, str]]
@@ -37,6 +38,7 @@ class Watched:
     def step_seconds(self) -> float:
         """The median time of a step, over the rounds of steps that neither start the run nor validate."""
         rounds = [(a, b) for a, b in pairwise(self.history) if "rmse" not in b]
+        assert rounds, "too few steps"
         return float(np.median([(b["seconds"] - a["seconds"]) / (b["step"] - a["step"]) for a, b in rounds]))
 
     @property
@@ -158,14 +160,24 @@ def scale(folder: Path) -> Rows:
         f"workers {two.workers / 1e9:.1f} GB together; driver {max(two.driver) / 1e9:.2f} GB; "
         f"whole job {two.seconds:.0f} s",
     )
-    saved = two.history[-1]["checkpoint"]
-    yield "Its checkpoint", f"{saved:.1f} s, which is {saved / max(60, 30 * saved):.1%} at the default interval"
+    saved = max(record.get("checkpoint", 0) for record in two.history)
+    yield (
+        "Its checkpoint",
+        f"{saved:.1f} s, which is {saved / max(CHECKPOINT_SECONDS, CHECKPOINT_PATIENCE * saved):.1%} at the default "
+        "interval",
+    )
     tight = watch(large, folder / "tight", *flags, "--workers", 2, "--memory-limit", "1.5GB")
     same = "the same" if tight.summary["test"] == two.summary["test"] else "ANOTHER"
     yield (
         "The same under 1.5 GB per worker",
         f"workers {tight.workers / 1e9:.1f} GB together; {tight.step_seconds:.2f} s a step; {same} result",
     )
-    small = watch(generate(folder / "small", 200_000, 20_000, 10_000_000), folder / "tenth", *flags, "--workers", 2)
-    growth = two.entry_seconds / small.entry_seconds
-    yield "From 10 M (200,000 × 20,000) to 100 M entries", f"{growth:.2f}× the time per entry"
+    for rows, cols in (2_000_000, 200_000), (200_000, 20_000):
+        data = generate(folder / f"small-{rows}", rows, cols, 10_000_000)
+        growth = (
+            two.entry_seconds
+            / watch(
+                data, folder / f"tenth-{rows}", *flags, "--steps", 40, "--eval-every", 40, "--workers", 2
+            ).entry_seconds
+        )
+        yield f"From 10 M entries ({rows:,} × {cols:,}) to those 100 M", f"{growth:.2f}× the time per entry"

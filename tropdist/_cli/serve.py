@@ -71,15 +71,11 @@ class _Call:
 
         return Location(path, self.options.get("storage_option"))
 
-    def entries(self, path: str, pairs_only: bool = False) -> Any:
+    def entries(self, path: str) -> Any:
         from tropdist._data.ingest import read_entries
 
-        reading = Reading.pick(
-            {"layout": "entries", "value_column": "none", **self.options} if pairs_only else self.options
-        )
-        return read_entries(
-            self.locate(path), reading, pairs_only or self.stored.group.content["schedule"]["implicit"], self.terminal
-        )
+        implicit = self.stored.group.content["schedule"]["implicit"]
+        return read_entries(self.locate(path), Reading.pick(self.options), implicit, self.terminal)
 
     def connect(self) -> Any:
         from tropdist._cluster.connect import connect
@@ -134,9 +130,9 @@ def predict(run: str, pairs: str, unknown: str, **values: Any) -> None:
     import pyarrow as pa
 
     call = _Call(run, values)
-    entries = call.entries(pairs, pairs_only=True)
-    rows, cols = (entries[name].chunk(0).dictionary_decode() for name in ("row", "col"))
-    scores, fallback = call.stored.model().predict(rows, cols, unknown)
+    model = call.stored.model()
+    rows, cols = model.read_pairs(call.locate(pairs), Reading.pick(call.options), call.terminal)
+    scores, fallback = model.predict(rows, cols, unknown)
     if fallback.any():
         call.terminal.warn(f"{fallback.sum():,} of the pairs have an unknown id, and got the fallback ({unknown}).")
     marks = {} if unknown == "error" else {"fallback": fallback}

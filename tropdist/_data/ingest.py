@@ -6,6 +6,7 @@ import operator
 import os
 import uuid
 from collections import Counter
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -146,6 +147,14 @@ def read_entries(data: Any, reading: Reading, implicit: bool, messages: Messages
             tables.append(shuffle.as_table(batches, reports[-1].name))
     _check_reports(reports, Preparing(feedback="implicit" if implicit else None), messages)
     return pa.concat_tables(tables).unify_dictionaries().combine_chunks()
+
+
+def read_pairs(data: Any, reading: Reading, messages: Messages) -> tuple[pa.Array, pa.Array]:
+    """The row and column ids in a table, whatever else it has."""
+    table = read_entries(
+        data, replace(reading, layout="entries", value_column="none", weight_column=None), True, messages
+    )
+    return table["row"].chunk(0).dictionary_decode(), table["col"].chunk(0).dictionary_decode()
 
 
 def read_features(source: Any) -> pa.Table:

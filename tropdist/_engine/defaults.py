@@ -31,7 +31,7 @@ def _sizes(s: Settings, dataset: Dataset) -> Settings:
             raise TropdistError(f"--features needs --model tc, and sets --dim to the number of features ({count}).")
         return _fill(s, rank=8, dim=count)
     if s.model == "piecewise":
-        return _fill(s, rank=2, dim=max(min(63 if dataset.implicit else 15, smaller // 2), 1))
+        return _fill(s, rank=2, dim=max(min(63 if dataset.implicit else 31, smaller // 2), 1))
     if s.model == "tc":
         s = _fill(s, rank=max(usual + usual // 4, s.dim or 0))
         return _fill(s, dim=max(5 * (s.rank or 1) // 8, 1))
@@ -51,7 +51,14 @@ def _for_implicit(s: Settings, dataset: Dataset) -> Settings:
     per_step = dataset.entries / len(dataset.rows) / (s.batches or 1)
     s = _fill(s, negatives=max(round(2 * per_step / dataset.grid[1]), 8) * dataset.grid[1], bias_shrinkage=0.5)
     if s.model == "piecewise":
-        s = _fill(s, shrinkage=20.0, positive_weight=4.0, steps=200, temperature=0.5, final_temperature=0.05)
+        s = _fill(
+            s,
+            shrinkage=20 * (dataset.entries / 1e5) ** 0.25,
+            positive_weight=4.0,
+            steps=200,
+            temperature=0.5,
+            final_temperature=0.05,
+        )
         return _fill(s, learning_rate=_adam_rate(s, 0.03))
     s = _fill(s, shrinkage=(0.25 if s.model == "tc" else 0.35) * math.sqrt(35 / (s.rank or 1)), count_power=0.5)
     s = _fill(s, steps=400, temperature=1.0, final_temperature=0.3)

@@ -19,6 +19,7 @@ from tropdist._store.group import Group
 
 _SMALL = 5_000_000  # entries up to which a trial is one task, and shrinkage is searched by default
 _LADDER = (0.0, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0, 300.0)
+_PIECEWISE_LADDER = (0.0, 0.03, 0.1, 0.3, 1.0, 2.0, 4.0, 7.0, 10.0, 14.0, 20.0, 30.0, 50.0, 100.0)
 
 
 class Trial(NamedTuple):
@@ -88,8 +89,8 @@ class Selector:
 
     def _climb(self, settings: Settings) -> Settings:
         """Walk the ladder of shrinkages from its middle, for as long as the validation error falls."""
-        rungs = [Trial(replace(settings, shrinkage=value)) for value in _LADDER]
-        here = _LADDER.index(10.0 if settings.model == "piecewise" else 1.0)
+        ladder, first = (_PIECEWISE_LADDER, 10.0) if settings.model == "piecewise" else (_LADDER, 1.0)
+        rungs, here = [Trial(replace(settings, shrinkage=value)) for value in ladder], ladder.index(first)
         while (
             best := rungs.index(self.best([rungs[here], *rungs[max(here - 1, 0) : here], *rungs[here + 1 : here + 2]]))
         ) != here:

@@ -1,5 +1,6 @@
 """A trained model in memory, under the user's ids and in the user's order."""
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,6 +12,8 @@ import scipy.sparse as sp
 
 from tropdist._cluster.runner import Ref
 from tropdist._data.dataset import Dataset, open_block
+from tropdist._data.ingest import read_pairs
+from tropdist._data.options import Reading
 from tropdist._data.vocabulary import Vocabulary
 from tropdist._engine.grid import SIDES
 from tropdist._engine.problem import Problem, feature_matrix
@@ -19,6 +22,8 @@ from tropdist._engine.schedule import Schedule
 from tropdist._errors import TropdistError
 from tropdist._forms import Arrays, Form
 from tropdist._kernels import cpu
+from tropdist._messages import Messages, Silence
+from tropdist._store.folder import Location
 
 UNKNOWN = ("error", "mean", "nan")
 
@@ -75,6 +80,16 @@ class Model:
         scores = np.full(len(i), self.to_score(self.mean) if unknown == "mean" else np.nan)
         scores[known] = self.scores_at(i[known], j[known])
         return scores, ~known
+
+    def read_pairs(self, source: Any, reading: Reading, messages: Messages) -> tuple[pa.Array, pa.Array]:
+        """Pairs of ids. A first line of ids that the model knows is no header, whatever it looks like."""
+        if isinstance(source, Location) and reading.header is None:
+            with contextlib.suppress(TropdistError):
+                headless = replace(reading, header=False)
+                rows, cols = read_pairs(source, headless, Silence())
+                if self.rows.find(rows[:1])[0] >= 0 and self.cols.find(cols[:1])[0] >= 0:
+                    reading = headless
+        return read_pairs(source, reading, messages)
 
     def with_columns(self, ids: pa.Array, X: np.ndarray) -> "Model":
         """Tropical regression scores any column whose features it is given."""
