@@ -60,11 +60,14 @@ class _Call:
         from tropdist._cli.terminal import Terminal
         from tropdist._serving.labels import read_labels
         from tropdist._serving.stored import Stored
+        from tropdist._store.models import stored_ids
 
         self.options, self.terminal = given(values), Terminal()
         self.stored = Stored.open(self.locate(run), self.terminal)
         path = self.options.get("labels")
         self.labels = read_labels(self.locate(path), values["labels_encoding"], self.terminal) if path else {}
+        if path and self.labels.keys().isdisjoint(stored_ids(self.stored.group, "col").to_pylist()):
+            raise TropdistError(f"{path} has none of the model's column ids. Give each line an id and then a title.")
 
     def locate(self, path: str) -> Any:
         from tropdist._store.folder import Location

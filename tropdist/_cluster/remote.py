@@ -42,6 +42,11 @@ def _adopt(key: Any) -> Any:
         raise WorkLostError from None
 
 
+def _forget_keys() -> None:
+    """Dask caches the name of each of the last 100,000 tasks, which no later step asks for."""
+    getattr(dask.utils.key_split, "cache_clear", lambda: None)()
+
+
 def _wake_stranded(dask_scheduler: Any) -> None:
     """A task that waited for a moment without any worker is only ever offered to the worker that it was placed on."""
     if dask_scheduler.running:
@@ -172,6 +177,7 @@ class RemoteRunner(Runner):
             *([self._add("keep", holders[f.key][0], _adopt, f.key) for f in group] for group in groups)
         )
         self._cut_at = self.submitted
+        self.client.run_on_scheduler(_forget_keys)
         return adopted
 
     def resiliently(self, action: Callable[[], T], progress: Callable[[], int] = int) -> T:

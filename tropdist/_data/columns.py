@@ -16,6 +16,7 @@ _COL = (
 )
 _VALUE = r"(book|user|movie)?ratings?|values?|val|score|stars|y|overall|(play)?counts?|plays|quantity|preference"
 _UNUSED = r"(unix)?(time(stamp)?|ts|date(time)?|(created|rated|updated)(at|on)?)|unnamed\d*|index|indexlevel\d+|"
+_ID_FLAGS = "--row-column and --col-column, or give --layout dense if it is a matrix with labels first"
 
 
 class Roles(NamedTuple):
@@ -81,7 +82,7 @@ def assign(names: list[str] | None, numeric: list[bool], reading: Reading, need_
     def unclear(role: str, candidates: list[int]) -> TropdistError:
         listed = ", ".join(quoted(names[n]) if names else str(n + 1) for n in candidates[:12])
         what = {"row": "row ids", "col": "column ids", "value": "values"}[role]
-        flags = "--value-column, or say --value-column none" if role == "value" else "--row-column and --col-column"
+        flags = "--value-column, or say --value-column none" if role == "value" else _ID_FLAGS
         return TropdistError(f"{name}: it is unclear which column holds the {what} ({listed}). Name it with {flags}.")
 
     def free() -> list[int]:

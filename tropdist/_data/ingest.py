@@ -222,6 +222,8 @@ def ingest(
     finally:
         if folder:
             (folder / "scratch").remove()
+    for oddity in *Vocabulary(rows.ids).oddities(), *Vocabulary(cols.ids).oddities():
+        messages.warn(oddity)
     if repeats := listed - sum(counts):
         messages.warn(
             f"{repeats:,} of the rows repeated an earlier pair, and were {'merged' if implicit else 'averaged'} with "

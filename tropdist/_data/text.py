@@ -205,7 +205,8 @@ def _guess_delimiter(text: str) -> str:
     # Spaces and commas also occur within fields, so a rarer delimiter wins unless it fits clearly worse.
     best = next(d for d in _DELIMITERS if agreement[d] >= 0.6 * agreement[best]) if agreement[best] else ","
     spaced_decimals = re.fullmatch(r"\S+( +[^\s,]+)*( +-?\d+,\d+)( +[-\d,]+)*", sample.rsplit("\n", 1)[-1].strip())
-    return " " if best == "," and spaced_decimals and widths[" "] > max(widths[","], 2) else best
+    spaces_fit = agreement[" "] >= agreement[","] and widths[" "] > max(widths[","], 2)
+    return " " if best == "," and spaced_decimals and spaces_fit else best
 
 
 def split_lines(chunks: Iterator[tuple[int, str]], name: str, reading: Reading, notes: Notes) -> Iterator[Lines]:

@@ -1,5 +1,6 @@
 """Between the user's ids and positions."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -56,6 +57,16 @@ class Vocabulary:
         """The ids for Python: integers if every one is written as an integer, and otherwise text."""
         integers = _integers(self.ids)
         return self.ids.to_numpy(zero_copy_only=False) if integers is None else integers
+
+    def oddities(self) -> Iterator[str]:
+        """Ids are kept as typed, but these are likely to be a spreadsheet's doing."""
+        for id in self.ids.filter(pc.match_substring_regex(self.ids, r"^(?i:(grand )?totals?)$")).to_pylist():
+            yield f"The id {quoted(id)} is fitted like any other. If it is a line of totals, remove it."
+        pointed = self.ids.filter(pc.match_substring_regex(self.ids, r"^\d+\.0+$"))
+        if len(pointed) and len(
+            twins := pointed.filter(self.find(pc.replace_substring_regex(pointed, r"\..*", "")) >= 0)
+        ):
+            yield f"{quoted(twins[0])} and the same number without a point are two ids. If they are one, write them alike."
 
 
 @dataclass
