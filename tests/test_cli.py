@@ -93,6 +93,10 @@ def test_recommend_and_similar(cli, run, tmp_path):
     assert [int(row[2]) for row in table(cli("similar", run, "--col", 103))[1:]] == model.similar(103)[
         "similar"
     ].to_pylist()
+    labels.write_text("title,movieId\nFilm no 1,103\nFilm no 2,106\n")
+    assert "Film no 2" in cli("similar", run, "--col", 103, "--top", 99, "--labels", labels).out
+    labels.write_text("1,Another catalogue\n")
+    cli("recommend", run, "--labels", labels, ok=False).refused("none of the model's column ids")
     cli("recommend", run, "--row", "nobody", ok=False).refused("no row 'nobody'", "--new")
     new = write_entries(tmp_path / "new.csv", [("nobody", 100, 5), ("nobody", 103, 2)])
     assert len(table(cli("recommend", run, "--new", new, "--top", 99))) == 1 + 38

@@ -90,7 +90,7 @@ def test_fold_in_predicts_new_rows_without_retraining(make):
     before = model.B_.copy()
     new = model.fold_in(Y[100:])
     assert np.sqrt(np.mean((new.predict(*np.indices((20, 60))) - truth[100:]) ** 2)) < 0.4 * truth.std()
-    assert np.array_equal(model.B_, before) and np.array_equal(model.transform(Y[103:104]), new.A_[3:4])
+    assert np.array_equal(model.B_, before) and np.allclose(model.transform(Y[103:104]), new.A_[3:4], atol=1e-4)
     assert model.fold_in({5: 4.0, 7: 3.0}).recommend(top=100)["col"].to_pylist().count(5) == 0
     with pytest.raises(tropdist.TropdistError, match="no column '99'"):
         model.fold_in({99: 1.0})

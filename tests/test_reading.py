@@ -310,6 +310,11 @@ def test_nothing_is_dropped_silently(tmp_path):
     assert prepare(file, heard, feedback="implicit").entries == 8 and "merged" in heard.warned[-1]
 
 
+def test_a_spreadsheets_leftovers_are_pointed_out(tmp_path):
+    prepare(put(tmp_path, CLEAN + "Zoë,7.0,1\nTotal,7,9\n"), heard := Heard())
+    assert len(heard.warned) == 2 and "line of totals" in heard.warned[0] and "'7.0'" in heard.warned[1]
+
+
 IDS = (
     st.text(st.characters(categories=["L", "N", "P", "S"], include_characters=' ,;"'), min_size=1, max_size=8)
     .map(str.strip)

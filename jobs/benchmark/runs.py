@@ -14,14 +14,11 @@ from typing import Any
 
 import numpy as np
 import psutil
-from distributed import get_task_stream
 
 from jobs._common import command, train
+from jobs.benchmark.workers import scaling
 from jobs.chaos import workers_of
-from tropdist._cluster.connect import connect
-from tropdist._cluster.options import Resources
 from tropdist._job.session import CHECKPOINT_PATIENCE, CHECKPOINT_SECONDS
-from tropdist._messages import Messages
 
 Rows = Iterator[tuple[str, str]]
 
@@ -44,22 +41,6 @@ class Watched:
     @property
     def entry_seconds(self) -> float:
         return self.step_seconds * self.summary["settings"]["batches"] / self.summary["entries"]
-
-
-def kernel_share(data: Path, out: Path, *flags: Any) -> tuple[float, float]:
-    """From the second step to the last: the share of two workers' time spent in a step's tasks, and tasks per step."""
-    with connect(Resources(workers=2, threads=1, dashboard_port=0), Messages()) as runner:
-        client: Any = runner.client  # type: ignore[attr-defined]
-        with get_task_stream(client) as stream:
-            summary = train(data, out, "--scheduler", client.scheduler.address, *flags)
-    spans: dict[str, list[tuple[float, float]]] = {"gradient": [], "reduce": [], "update": []}
-    for task in stream.data:
-        own = [(part["start"], part["stop"]) for part in task["startstops"] if part["action"] == "compute"]
-        spans.get(task["key"][0].rsplit("-", 1)[0], []).extend(own)
-    blocks = len(spans["gradient"]) // summary["steps"]
-    first, last = sorted(spans["gradient"])[blocks][0], max(stop for _, stop in spans["update"])
-    within = [stop - start for group in spans.values() for start, stop in group if first <= start and stop <= last]
-    return sum(within) / (2 * (last - first)), len(within) / (summary["steps"] - 1)
 
 
 def watch(data: Path, out: Path, *flags: Any) -> Watched:
@@ -148,13 +129,7 @@ def scale(folder: Path) -> Rows:
     flags = ["--rank", 32, "--steps", 10, "--eval-every", 10, "--threads", 1]
     large = generate(folder / "large", 2_000_000, 200_000, 100_000_000)
     two = watch(large, folder / "two", *flags, "--workers", 2, "--prepared", folder / "prepared")
-    one = watch(large, folder / "one", *flags, "--workers", 1, "--prepared", folder / "prepared")
-    share, tasks = kernel_share(large, folder / "shared", *flags, "--prepared", folder / "prepared")
-    yield (
-        "100 M entries, 2 M × 200,000, rank 32, 2 workers",
-        f"{one.step_seconds / two.step_seconds:.2f}× one worker ({two.step_seconds:.2f} s a step); "
-        f"kernels {share:.0%} of the workers' time; {tasks:.0f} tasks a step",
-    )
+    yield from scaling(folder / "prepared")
     yield (
         "Its memory, ingest included",
         f"workers {two.workers / 1e9:.1f} GB together; driver {max(two.driver) / 1e9:.2f} GB; "

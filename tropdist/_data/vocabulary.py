@@ -66,7 +66,7 @@ class Vocabulary:
         if len(pointed) and len(
             twins := pointed.filter(self.find(pc.replace_substring_regex(pointed, r"\..*", "")) >= 0)
         ):
-            yield f"{quoted(twins[0])} and the same number without a point are two ids. If they are one, write them alike."
+            yield f"{quoted(twins[0])} is also there without its point, as another id. Write them alike."
 
 
 @dataclass

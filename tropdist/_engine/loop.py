@@ -44,7 +44,7 @@ def train(problem: Problem, state: State, keeper: Keeper) -> None:
         began = time.perf_counter()
         validation = min((progress.step // settings.eval_every + 1) * settings.eval_every, settings.steps)
         count = int(min(progress.step + size, validation, keeper.next_stop(progress.step))) - progress.step
-        record = _advance(problem, state, count)
+        record = advance(problem, state, count)
         size = min(max(int(_ROUND_SECONDS * count / (time.perf_counter() - began)), 1), 16 * size)
         if progress.step == validation:
             record |= _validate(problem, state, keeper.curious)
@@ -66,7 +66,8 @@ def _sums(device: str, result: tuple[Array, Array, Array]) -> np.ndarray:
     return backend(device).to_host(result[2])
 
 
-def _advance(problem: Problem, state: State, count: int) -> dict[str, Any]:
+def advance(problem: Problem, state: State, count: int) -> dict[str, Any]:
+    """Take `count` steps, and return their record."""
     began, runner, first = time.perf_counter(), problem.runner, state.progress.step
     shards = state.take()
     with np.errstate(over="ignore", invalid="ignore"):

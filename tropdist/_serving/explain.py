@@ -65,6 +65,8 @@ def components(model: Model, ids: np.ndarray, top: int, row: int | None = None) 
     values = terms(model, row, slice(None)) if model.form.shape.dim else model.Q[:, : model.form.rank]
     values = np.ma.masked_invalid(values * model.preference)
     lean = values - values.mean(axis=1, keepdims=True) if model.form.rank > 1 else values
+    support = np.bincount(model.seen.indices, minlength=len(model.cols))
+    lean = lean * (support / (support + support.mean() + 1e-9))[:, None]  # a column with few entries shows mostly noise
     return [
         {
             "component": l,

@@ -26,7 +26,7 @@ def fold_in(model: Model, entries: pa.Table) -> Model:
         return sp.coo_array((values, (rows.indices.to_numpy(), j)), shape).tocsr()
 
     listed = summed(np.ones(len(j)))
-    # Equal keys give every row the same random draws, so that its result does not depend on its companions.
+    # Equal keys give every row the same random draws, so that only rounding depends on its companions.
     block = block_of(
         listed, np.zeros(shape[0], np.uint32), np.arange(shape[1], dtype=np.uint32) * np.uint32(0x9E3779B9)
     )
