@@ -1,6 +1,8 @@
 # Each target sets up what it needs, from the locked versions in requirements/.
 PYTHON ?= python3
-PIP = -m pip install --quiet --disable-pip-version-check
+# $(call install,ENVIRONMENT,ARGUMENTS) tries uv first where there is one, as it saves minutes.
+install = $(if $(shell command -v uv),uv pip install --quiet --python $1/bin/python $2 ||) \
+	$1/bin/python -m pip install --quiet --disable-pip-version-check $2
 
 .PHONY: demo test lint test-cpu test-cuda bench-env lock
 
@@ -26,23 +28,23 @@ test-cuda: .venv-cuda/.test
 endif
 
 bench-env: .venv/.package
-	.venv/bin/python $(PIP) -r requirements/bench.lock
+	$(call install,.venv,-r requirements/bench.lock)
 
 .venv/bin/python .venv-cuda/bin/python:
 	$(PYTHON) -m venv $(patsubst %/bin/python,%,$@)
 
 .venv/.package: pyproject.toml requirements/test.lock | .venv/bin/python
-	.venv/bin/python $(PIP) -c requirements/test.lock -e .
+	$(call install,.venv,-c requirements/test.lock -e .)
 	touch $@
 
 # Of the Dask operator, the tests need only the schemas in its package.
 .venv/.test: .venv/.package
-	.venv/bin/python $(PIP) -r requirements/test.lock
-	.venv/bin/python $(PIP) --no-deps dask-kubernetes==2026.3.0
+	$(call install,.venv,-r requirements/test.lock)
+	$(call install,.venv,--no-deps dask-kubernetes==2026.3.0)
 	touch $@
 
 .venv-cuda/.test: pyproject.toml requirements/test-cuda.lock | .venv-cuda/bin/python
-	.venv-cuda/bin/python $(PIP) -r requirements/test-cuda.lock -e .
+	$(call install,.venv-cuda,-r requirements/test-cuda.lock -e .)
 	touch $@
 
 LOCK = uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate pyproject.toml

@@ -122,6 +122,7 @@ def listening_addresses(processes):
 
 @contextlib.contextmanager
 def local_cluster(workers, **options):
+    import dask
     from distributed import Client, LocalCluster
 
     options = {
@@ -132,6 +133,7 @@ def local_cluster(workers, **options):
         **options,
     }
     with (
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}),  # its workers always come back
         LocalCluster(n_workers=workers, threads_per_worker=1, **options) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):

@@ -6,6 +6,7 @@ import sys
 
 import pytest
 
+from jobs.chaos import workers_of
 from tests.helpers import (
     ROOT,
     Process,
@@ -103,6 +104,22 @@ def test_a_worker_killed_in_every_phase(cli, data, run, tmp_path, undisturbed, m
     with local_cluster(2, preload=[str(ROOT / "tests/saboteur.py")], env={"SABOTAGE": str(orders)}) as client:
         result = cli("train", data, "--out", run, *FLAGS, "--scheduler", client.scheduler.address)
     assert not list(orders.iterdir()) and "A worker was lost" in result.err
+    assert final_state(run) == undisturbed
+
+
+def test_a_local_worker_killed_as_it_starts_and_as_it_restarts(data, run, tmp_path, undisturbed):
+    def kill_a_new_worker():
+        (worker,) = driver.until(lambda: set(workers_of(driver.pid)) - killed, "a new worker")
+        worker.kill()
+        killed.add(worker)
+
+    killed, hasty = set(), {"DASK_DISTRIBUTED__DEPLOY__LOST_WORKER_TIMEOUT": "0s"}  # as if restarts were slow
+    with training(tmp_path / "log", data, "--out", run, *FLAGS, "--workers", 1, env=hasty) as driver:
+        kill_a_new_worker()
+        driver.until(lambda: checkpoints(run), "a checkpoint")
+        kill_a_new_worker()
+        kill_a_new_worker()
+        driver.finish()
     assert final_state(run) == undisturbed
 
 

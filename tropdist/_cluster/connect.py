@@ -24,9 +24,12 @@ _LOCAL_CONFIG = {
     # Dask's default hands freed memory back at once, and each step then pays for page faults on every new array.
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 64 << 20,
     "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 8 << 20,
+    # Dask's default gives a worker up for good if it is absent 15 s after a death, even through a second death.
+    "distributed.deploy.lost-worker-timeout": "1000d",
     "distributed.worker.profile.enabled": False,
     "distributed.admin.large-graph-warning-threshold": "1GB",
 }
+_START_TRIES = 4
 
 
 @contextlib.contextmanager
@@ -206,25 +209,36 @@ def cluster_arguments(resources: Resources, device: str) -> dict[str, Any]:
     return arguments
 
 
+def _new_cluster(device: str, arguments: dict[str, Any], tries: int = _START_TRIES) -> Any:
+    from distributed import LocalCluster
+
+    try:
+        if device == "cuda":
+            from dask_cuda import LocalCUDACluster
+
+            return LocalCUDACluster(**arguments)
+        return LocalCluster(processes=True, **arguments)
+    except Exception as error:  # NVML's errors are no RuntimeError
+        cause = str(error.__cause__ or error).rstrip(".")
+    if "failed to start worker process" not in cause:
+        remedy = "Check the GPU options and the cuda12 or cuda13 extra" if device == "cuda" else "Check --host"
+    elif tries > 1:  # Dask replaces a worker that is killed, except while the cluster starts
+        return _new_cluster(device, arguments, tries - 1)
+    else:
+        cause, remedy = "its workers die as they start", "Set TROPDIST_DEBUG=1 to see why"
+    raise TropdistError(f"Cannot start a local cluster: {cause}. {remedy}, or use --workers 0.")
+
+
 def _start(resources: Resources, device: str, stack: contextlib.ExitStack) -> Any:
     import dask
-    from distributed import Client, LocalCluster
+    from distributed import Client
 
     stack.enter_context(dask.config.set(_LOCAL_CONFIG))
     stack.enter_context(_quiet_logs())
     arguments = cluster_arguments(resources, device)
     with _signals_held(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Port .* is already in use")
-        try:
-            if device == "cuda":
-                from dask_cuda import LocalCUDACluster
-
-                cluster = LocalCUDACluster(**arguments)
-            else:
-                cluster = LocalCluster(processes=True, **arguments)
-        except Exception as error:  # NVML's errors are no RuntimeError
-            remedy = "Check the GPU options and the cuda12 or cuda13 extra" if device == "cuda" else "Check --host"
-            raise TropdistError(f"Cannot start a local cluster: {error}. {remedy}, or use --workers 0.") from None
+        cluster = _new_cluster(device, arguments)
         stack.callback(_close, cluster)
         client = Client(cluster, set_as_default=False)
         stack.callback(_close, client)
