@@ -62,6 +62,8 @@ def test_each_cupy_call_fits_its_signature(emulated):
     for name, count, keywords in calls:
         if name == "RawModule.__init__":  # compiled, so it has no signature, but it compiles nothing until it is used
             cupy.RawModule(**{keyword: {"code": "", "options": ()}[keyword] for keyword in keywords})
+        elif name == "RawModule.get_function":  # likewise, but its docstring has the signature
+            assert (count, keywords) == (2, ()) and "(self, str name)" in cupy.RawModule.get_function.__doc__
         else:
             inspect.signature(operator.attrgetter(name)(cupy)).bind(*[None] * count, **dict.fromkeys(keywords))
     assert "__call__(self, grid, block, args" in cupy.RawKernel.__call__.__doc__

@@ -4,7 +4,8 @@
 typedef long long i64;
 typedef unsigned int u32;
 
-#define KERNEL extern "C" __global__ void __launch_bounds__(THREADS)
+// Two blocks per multiprocessor allow 128 registers. Left to itself, the compiler spills to fit in more blocks.
+#define KERNEL extern "C" __global__ void __launch_bounds__(THREADS, 2)
 #define INLINE __device__ __forceinline__
 #define MINUS_INF __int_as_float((int)0xff800000u)
 
