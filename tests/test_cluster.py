@@ -1,7 +1,9 @@
 """Real worker processes."""
 
 import json
+import re
 import sys
+import traceback
 
 import dask.array as da
 import numpy as np
@@ -52,6 +54,26 @@ def test_estimators_take_a_client_and_dask_arrays(client):
     assert np.array_equal(
         client.compute(tropdist.maxplus(da.ones((4, 3), chunks=2), da.ones((3, 2)))).result(), np.full((4, 2), 2)
     )
+
+
+def test_work_may_be_lost_in_any_stage_of_a_job(cli, client, data, tmp_path, monkeypatch):
+    def persist(runner, *groups):
+        stack = [frame[:2] for frame in traceback.extract_stack() if re.search(stages, frame.filename)]
+        if stack not in struck:
+            struck.append(stack)
+            raise remote.WorkLostError
+        return real(runner, *groups)
+
+    stages, struck, real = r"tropdist.(_job.launch|_estimators|_engine.fit|_cli)", [], remote.RemoteRunner.persist
+    monkeypatch.setattr(remote.RemoteRunner, "persist", persist)
+    flags, Y = (*QUICK[:2], "--steps", 4, "--shrinkage", 0.1, "--restarts", 2, "--test", data), planted(observed=0.7)
+    for name, place in {"here": (), "there": ("--scheduler", client.scheduler.address)}.items():
+        cli("train", data, "--out", tmp_path / name, *flags, *place)
+        cli("train", "--out", tmp_path / name, "--resume", "--steps", 6, *place)
+    assert final_state(tmp_path / "here") == final_state(tmp_path / "there")
+    assert summary(tmp_path / "here")["test"] == summary(tmp_path / "there")["test"]
+    there, here = (tropdist.TMF(rank=2, steps=4, shrinkage=0.1, client=c).fit(Y) for c in (client, None))
+    assert np.array_equal(there.A_, here.A_) and len(struck) > 15
 
 
 def test_tasks_have_readable_names_and_entries_stay_put(cli, client, data, tmp_path):

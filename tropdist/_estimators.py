@@ -146,8 +146,9 @@ class _Estimator:
             )
             session = Session(dataset, runner, messages, type(self).__name__)
             session.plan(settings, params["storage_options"])
-            state, self.summary_ = session.finish()
-            self._fitted = gather_model(session.problem, state.best, state.progress.best_offset)
+            self._fitted, self.summary_ = session.finish(
+                lambda state, summary: (gather_model(session.problem, state.best, state.progress.best_offset), summary)
+            )
         self.history_ = session.history
         return self
 

@@ -243,7 +243,7 @@ def evaluate(run: str, test: str | None, as_json: bool, **values: Any) -> None:
         metrics = scoring.score_entries(call.stored.model(), call.entries(test), call.terminal)
     elif not (metrics := call.stored.summary() or {}):
         with call.connect() as runner:
-            metrics = scoring.score_checkpoint(call.stored, runner)
+            metrics = runner.resiliently(lambda: scoring.score_checkpoint(call.stored, runner))
     if as_json:
         click.echo(json.dumps(metrics, indent=1))
     elif test:

@@ -1,14 +1,17 @@
 """From a dataset to a trained model and its summary. The command line and the estimators both come through here."""
 
+import itertools
 import time
+from collections.abc import Callable
 from dataclasses import asdict, replace
-from typing import Any
+from typing import Any, TypeVar
 
 from tropdist._cluster.runner import Runner
 from tropdist._data.dataset import Dataset
 from tropdist._engine import loop, usage
 from tropdist._engine.evaluate import final_metrics
 from tropdist._engine.problem import Problem
+from tropdist._engine.schedule import Schedule
 from tropdist._engine.selection import Selector
 from tropdist._engine.settings import Settings
 from tropdist._engine.start import start
@@ -20,6 +23,8 @@ from tropdist._store.folder import Location
 from tropdist._store.group import Group
 from tropdist._store.run import open_model
 from tropdist._version import __version__
+
+T = TypeVar("T")
 
 _HISTORY_POINTS = 500
 
@@ -69,16 +74,24 @@ class Session(loop.Keeper):
         if notable or not self.history or record["step"] - self.history[-1]["step"] >= steps / _HISTORY_POINTS:
             self.history.append(record)
 
-    def finish(self) -> tuple[State, dict[str, Any]]:
-        """Train to the end, and return the last state and the summary."""
+    def set_up_again(self, schedule: Schedule) -> None:
+        """Dask gives a task up for good once four workers have died with it, so the entries need new tasks."""
+        vars(self).pop("problem", None)  # frees the old entries first
+        self.problem = Problem.set_up(self.dataset, schedule.settings, self.runner, schedule=schedule)
 
-        def attempt() -> tuple[State, dict[str, Any]]:
+    def finish(self, conclude: Callable[[State, dict[str, Any]], T]) -> T:
+        """Train to the end, and return conclude(last state, summary), which may use the workers too."""
+        attempts, schedule = itertools.count(), self.problem.schedule
+
+        def attempt() -> T:
+            if next(attempts):
+                self.set_up_again(schedule)
             state = self.begin()
             self.history = [record for record in self.history if record["step"] <= state.progress.step]
             self.runner.publish(self.name, self.history)
             loop.train(self.problem, state, self)
             state.take()  # only the best model is needed from here on
-            return state, self._summary(state)
+            return conclude(state, self._summary(state))
 
         return self.runner.resiliently(attempt, lambda: self._furthest)
 

@@ -92,7 +92,7 @@ def _train(
         source = Location(data or record["source"], storage) if rereads else None
         if not group:
             run.write_record(record)
-        _check_workers_see(run, runner)
+        runner.resiliently(lambda: _check_workers_see(run, runner))
         done = group and is_done(run, group, options["steps"])
         if source or not done:
             dataset = runner.resiliently(lambda: dataset_for(source, options, run, group, runner, messages, storage))
@@ -109,9 +109,11 @@ def _train(
         else:
             session.plan(Settings.pick(options), storage)
         _announce(session)
-        state, summary = session.finish()
-        if held_out is not None:
-            summary = scoring.with_test_file(summary, session.problem, state, held_out, messages)
+        summary = session.finish(
+            lambda state, own: (
+                own if held_out is None else scoring.with_test_file(own, session.problem, state, held_out, messages)
+            )
+        )
     run.summary.write_json(summary)
     return summary
 

@@ -12,7 +12,6 @@ from tropdist._cluster.runner import Runner
 from tropdist._data.dataset import Dataset
 from tropdist._engine import checkpoint, loop
 from tropdist._engine.fit import Session
-from tropdist._engine.problem import Problem
 from tropdist._engine.schedule import Schedule
 from tropdist._engine.selection import Selector
 from tropdist._engine.state import State
@@ -53,10 +52,12 @@ class RunSession(Session):
     def resume(self, group: Group, steps: int | None) -> None:
         schedule = Schedule.from_record(group.content["schedule"])
         schedule = replace(schedule, settings=replace(schedule.settings, steps=steps or schedule.settings.steps))
-        self.problem = self.runner.resiliently(
-            lambda: Problem.set_up(self.dataset, schedule.settings, self.runner, schedule=schedule)
-        )
+        self.runner.resiliently(lambda: self.set_up_again(schedule))
         self.verified, self.trials, self.history = group, group.content["trials"], self.run.read_history()
+
+    def set_up_again(self, schedule: Schedule) -> None:
+        self._writer = None
+        super().set_up_again(schedule)
 
     def begin(self) -> State:
         self.signals.deferred = False
