@@ -20,6 +20,7 @@ PAPER = {  # mean and standard deviation, from Kordonis, Theodosis, Retsinas and
     "gdan-nzm": ((4.5, 2.1), (0.60, 0.28), (0.34, 0.05)),
 }
 RULES = list(PAPER)[1:]
+UNSTATED = {"learning_rate": 0.15, "noise": 3.0}  # the paper gives neither; tuned for GDAN-NZM on seeds 100 to 139
 OURS: dict[str, dict[str, Any]] = {"defaults": {}, "restarts=16": {"restarts": 16}}
 
 
@@ -66,7 +67,7 @@ def main(matrices: int, steps: int, figure: Path) -> None:
         fits(4, 0.1, {})  # loads the kernels, which is no part of a fit's time
         print_row(["Method", *(f"a = {a}: ours (paper)" for a in NOISES), "s per fit"], header=True)
         print_row(["FastSTMF", *("({} ± {})".format(*cell) for cell in PAPER["FastSTMF"]), ""])
-        often, by_rule = {"steps": steps, "eval_every": max(steps // 200, 1)}, {}
+        often, by_rule = {"steps": steps, "eval_every": max(steps // 200, 1), **UNSTATED}, {}
         for name, options in ({rule: {"rule": rule, **often} for rule in RULES} | OURS).items():
             results = [fits(matrices, noise, options) for noise in NOISES]
             paper = [" ({} ± {})".format(*cell) for cell in PAPER[name]] if name in PAPER else [""] * 3

@@ -4,10 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from tropdist._kernels.cpu.simd import fma, helper, hidden_one, kernel, load, maximum, repeat, store
-from tropdist._kernels.interface import LANES
+from tropdist._kernels.cpu.simd import WIDE, fma, helper, hidden_one, kernel, load_wide, maximum, pointer, store
 
-PANEL = 2 * LANES  # with 4 rows, a tile of the result fills 8 registers
+PANEL = 2 * WIDE  # with 4 rows, a tile of the result fills 8 registers
 SLAB = 128  # a packed slab of B, DEPTH × SLAB, stays in the second-level cache
 DEPTH = 512
 
@@ -15,22 +14,20 @@ DEPTH = 512
 @helper
 def _tile(A: Any, a: Any, packed: Any, b: int, depth: int, source: Any, s: Any, out: Any, o: Any) -> None:
     """out = source ∨ (4 rows of A ⊞ a packed panel). `a`, `s` and `o` hold the 4 rows' offsets."""
-    c00, c01, c10, c11 = load(source, s[0]), load(source, s[0] + LANES), load(source, s[1]), load(source, s[1] + LANES)
-    c20, c21, c30, c31 = load(source, s[2]), load(source, s[2] + LANES), load(source, s[3]), load(source, s[3] + LANES)
-    one = hidden_one(A)
+    c00, c01 = load_wide(source, s[0]), load_wide(source, s[0] + WIDE)
+    c10, c11 = load_wide(source, s[1]), load_wide(source, s[1] + WIDE)
+    c20, c21 = load_wide(source, s[2]), load_wide(source, s[2] + WIDE)
+    c30, c31 = load_wide(source, s[3]), load_wide(source, s[3] + WIDE)
+    a0, a1, a2, a3, one = pointer(A, a[0]), pointer(A, a[1]), pointer(A, a[2]), pointer(A, a[3]), hidden_one(A)
     for k in range(depth):
-        left, right = load(packed, b + k * PANEL), load(packed, b + k * PANEL + LANES)
-        x = repeat(A, a[0] + k)
-        c00, c01 = maximum(c00, fma(x, one, left)), maximum(c01, fma(x, one, right))
-        x = repeat(A, a[1] + k)
-        c10, c11 = maximum(c10, fma(x, one, left)), maximum(c11, fma(x, one, right))
-        x = repeat(A, a[2] + k)
-        c20, c21 = maximum(c20, fma(x, one, left)), maximum(c21, fma(x, one, right))
-        x = repeat(A, a[3] + k)
-        c30, c31 = maximum(c30, fma(x, one, left)), maximum(c31, fma(x, one, right))
+        left, right = load_wide(packed, b + k * PANEL), load_wide(packed, b + k * PANEL + WIDE)
+        c00, c01 = maximum(c00, fma(a0[k], one, left)), maximum(c01, fma(a0[k], one, right))
+        c10, c11 = maximum(c10, fma(a1[k], one, left)), maximum(c11, fma(a1[k], one, right))
+        c20, c21 = maximum(c20, fma(a2[k], one, left)), maximum(c21, fma(a2[k], one, right))
+        c30, c31 = maximum(c30, fma(a3[k], one, left)), maximum(c31, fma(a3[k], one, right))
     for at, low, high in ((o[0], c00, c01), (o[1], c10, c11), (o[2], c20, c21), (o[3], c30, c31)):
         store(out, at, low)
-        store(out, at + LANES, high)
+        store(out, at + WIDE, high)
 
 
 @helper

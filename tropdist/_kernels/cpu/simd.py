@@ -11,7 +11,7 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import njit, types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
@@ -20,6 +20,8 @@ from tropdist._kernels.interface import LANES
 
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
 _INTS = ir.VectorType(_I32, LANES)
+# Lanes of `load_wide`. It is only for work whose result is exact, and so the same at any width.
+WIDE = 2 * LANES if binding.get_host_cpu_features().get("avx512f") else LANES
 
 kernel: Any = njit(nogil=True, cache=True, error_model="numpy")
 # Helpers borrow their arrays: without reference counts, a call costs no atomic operations.
@@ -29,15 +31,15 @@ helper: Any = njit(nogil=True, error_model="numpy", _nrt=False, no_cpython_wrapp
 class Pack(types.Type):
     """`rows` vectors: 1 for a vector and LANES for a tile."""
 
-    def __init__(self, dtype: Any, rows: int) -> None:
-        self.dtype, self.rows = dtype, rows
-        super().__init__(f"Pack({dtype}, {rows})")
+    def __init__(self, dtype: Any, rows: int, lanes: int = LANES) -> None:
+        self.dtype, self.rows, self.lanes = dtype, rows, lanes
+        super().__init__(f"Pack({dtype}, {rows}, {lanes})")
 
 
 @register_model(Pack)
 class _PackModel(models.PrimitiveModel):
     def __init__(self, manager: Any, pack: Pack) -> None:
-        vector = ir.VectorType(manager.lookup(pack.dtype).get_value_type(), LANES)
+        vector = ir.VectorType(manager.lookup(pack.dtype).get_value_type(), pack.lanes)
         super().__init__(manager, pack, ir.ArrayType(vector, pack.rows))
 
 
@@ -46,18 +48,18 @@ PLACES = types.UniTuple(types.int64, LANES)
 
 
 def _shuffle(builder: Any, a: Any, b: Any, order: list[int]) -> Any:
-    return builder.shuffle_vector(a, b, ir.Constant(_INTS, order))
+    return builder.shuffle_vector(a, b, ir.VectorType(_I32, len(order))(order))
 
 
-def broadcast(builder: Any, scalar: Any) -> Any:
-    vector = builder.insert_element(ir.Constant(ir.VectorType(scalar.type, LANES), None), scalar, _I32(0))
-    return _shuffle(builder, vector, vector, [0] * LANES)
+def broadcast(builder: Any, scalar: Any, lanes: int = LANES) -> Any:
+    vector = builder.insert_element(ir.Constant(ir.VectorType(scalar.type, lanes), None), scalar, _I32(0))
+    return _shuffle(builder, vector, vector, [0] * lanes)
 
 
 def unpack(context: Any, builder: Any, value: Any, kind: Any, like: Pack) -> list[Any]:
     if isinstance(kind, Pack):
         return [builder.extract_value(value, row % kind.rows) for row in range(like.rows)]
-    return [broadcast(builder, context.cast(builder, value, kind, like.dtype))] * like.rows
+    return [broadcast(builder, context.cast(builder, value, kind, like.dtype), like.lanes)] * like.rows
 
 
 def _widest(kinds: tuple[Any, ...]) -> Pack | None:
@@ -91,7 +93,7 @@ def _lanewise(operation: Callable[..., Any], function: Any = None) -> Any:
 
 def _llvm(builder: Any, name: str, *args: Any) -> Any:
     kind = args[0].type
-    name = f"llvm.{name}.v{LANES}f{32 if kind.element == ir.FloatType() else 64}"
+    name = f"llvm.{name}.v{kind.count}f{32 if kind.element == ir.FloatType() else 64}"
     return builder.call(
         cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind] * len(args)), name), args
     )
@@ -157,8 +159,8 @@ def element(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> A
     return builder.gep(data, [offset])
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> Any:
-    vector = ir.VectorType(context.get_value_type(kind.dtype), LANES)
+def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any, lanes: int) -> Any:
+    vector = ir.VectorType(context.get_value_type(kind.dtype), lanes)
     return builder.bitcast(element(context, builder, kind, array, offset), vector.as_pointer())
 
 
@@ -182,19 +184,26 @@ def pointer(typing: Any, array: Any, offset: Any) -> Any:
     return types.CPointer(array.dtype)(array, types.int64), emit
 
 
-@intrinsic
-def load(typing: Any, array: Any, offset: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return cgutils.pack_array(builder, [builder.load(_address(context, builder, array, *args), align=4)])
+def _loader(lanes: int) -> Any:
+    @intrinsic
+    def load(typing: Any, array: Any, offset: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            place = _address(context, builder, array, args[0], args[1], lanes)
+            return cgutils.pack_array(builder, [builder.load(place, align=4)])
 
-    return Pack(array.dtype, 1)(array, types.int64), emit
+        return Pack(array.dtype, 1, lanes)(array, types.int64), emit
+
+    return load
+
+
+load, load_wide = _loader(LANES), _loader(WIDE)
 
 
 @intrinsic
 def store(typing: Any, array: Any, offset: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         for n in range(vector.rows):
-            place = _address(context, builder, array, args[0], builder.add(args[1], _I64(n * LANES)))
+            place = _address(context, builder, array, args[0], builder.add(args[1], _I64(n * LANES)), vector.lanes)
             builder.store(builder.extract_value(args[2], n), place, align=4)
 
     return types.void(array, types.int64, vector), emit
@@ -233,16 +242,15 @@ def vector_of(typing: Any, number: Any) -> Any:
 
 @intrinsic
 def hidden_one(typing: Any, array: Any) -> Any:
-    """Ones of the array's type that the optimizer cannot see.
+    """A 1 of the array's type that the optimizer cannot see.
 
     fma(a, one, b) has the bits of a + b, but runs on the multipliers. That helps where the adders also do each max.
     """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        one = builder.sitofp(_opaque(builder, _I32(1)), context.get_value_type(array.dtype))
-        return cgutils.pack_array(builder, [broadcast(builder, one)])
+        return builder.sitofp(_opaque(builder, _I32(1)), context.get_value_type(array.dtype))
 
-    return Pack(array.dtype, 1)(array), emit
+    return array.dtype(array), emit
 
 
 @intrinsic
