@@ -15,6 +15,7 @@ import psutil
 
 import tropdist
 from jobs._common import command, train
+from tropdist._cluster.connect import START_TRIES
 
 MODELS = {"tmf": ["--rank", "6", "--rule", "gdan-nzm"], "tc": ["--model", "tc", "--rank", "6", "--dim", "3"]}
 
@@ -37,7 +38,7 @@ def disturbed(words: list[str], log: Path, rng: random.Random, kills: Counter[st
         with log.open("a") as output:
             driver = subprocess.Popen(words, stdout=output, stderr=output)
         family: set[psutil.Process] = set()
-        struck = False
+        struck, before = False, kills.total()
         while driver.poll() is None:
             family.update(workers := workers_of(driver.pid))
             if kills.total() >= allowed or struck or not workers:
@@ -57,7 +58,11 @@ def disturbed(words: list[str], log: Path, rng: random.Random, kills: Counter[st
                     worker.kill()
             kills[kind] += struck or bool(workers)
         left = [p for p in psutil.wait_procs(family, timeout=10)[1] if p.status() != psutil.STATUS_ZOMBIE]
-        if left or (driver.returncode and not struck):
+        # So many kills before a cluster is up look like a broken set-up, and the driver is right to stop.
+        gave_up = kills.total() - before >= START_TRIES and "died as it started" in log.read_text()[-400:]
+        if gave_up:
+            print("The driver gave up starting its cluster, and said so.", flush=True)
+        if left or (driver.returncode and not struck and not gave_up):
             raise SystemExit(
                 f"Status {driver.returncode}, {len(left)} processes left behind:\n{log.read_text()[-3000:]}"
             )

@@ -29,7 +29,7 @@ _LOCAL_CONFIG = {
     "distributed.worker.profile.enabled": False,
     "distributed.admin.large-graph-warning-threshold": "1GB",
 }
-_START_TRIES = 4
+START_TRIES = 4
 
 
 @contextlib.contextmanager
@@ -209,7 +209,7 @@ def cluster_arguments(resources: Resources, device: str) -> dict[str, Any]:
     return arguments
 
 
-def _new_cluster(device: str, arguments: dict[str, Any], tries: int = _START_TRIES) -> Any:
+def _new_cluster(device: str, arguments: dict[str, Any], tries: int = START_TRIES) -> Any:
     from distributed import LocalCluster
 
     try:
@@ -225,7 +225,8 @@ def _new_cluster(device: str, arguments: dict[str, Any], tries: int = _START_TRI
     elif tries > 1:  # Dask replaces a worker that is killed, except while the cluster starts
         return _new_cluster(device, arguments, tries - 1)
     else:
-        cause, remedy = "its workers die as they start", "Set TROPDIST_DEBUG=1 to see why"
+        cause = f"a worker died as it started, {START_TRIES} times in a row"
+        remedy = 'In a script, train under `if __name__ == "__main__":`. Otherwise set TROPDIST_DEBUG=1 to see why'
     raise TropdistError(f"Cannot start a local cluster: {cause}. {remedy}, or use --workers 0.")
 
 
