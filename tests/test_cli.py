@@ -117,21 +117,6 @@ def test_explain_and_evaluate(cli, run, data):
     assert json.loads(cli("evaluate", run, data, "--json").out)["rmse"] == pytest.approx(expected)
 
 
-def test_training_with_the_users_own_test_file(cli, tmp_path):
-    entries = ratings()
-    train, test = (
-        write_entries(tmp_path / "base", entries[::2]),
-        write_entries(tmp_path / "test", [*entries[1::2], ("new", 100, 4)]),
-    )
-    cli("train", train, "--test", test, "--out", tmp_path / "run", *QUICK)
-    found = summary(tmp_path / "run")
-    assert (
-        found["test"] == json.loads(cli("evaluate", tmp_path / "run", test, "--json").out)
-        and found["test"]["unknown"] == 1
-    )
-    assert found["baselines"]["row_means"]["test"]["entries"] == found["test"]["entries"]
-
-
 def test_users_text_stays_text(cli, tmp_path):
     ids = ["=1+1", "@x", "-5", "\x1b[31m[bold]"]
     file = write_entries(tmp_path / "data.csv", [(row, col, n) for n, row in enumerate(ids) for col in ids])

@@ -97,6 +97,8 @@ def test_tasks_have_readable_names_and_entries_stay_put(cli, client, data, tmp_p
     assert {"gradient", "reduce", "update", "project", "checkpoint"} <= {name for name, _ in names}
     assert [names.count(("gradient", worker)) for worker in client.nthreads()] == [40, 40]
     assert cli("recommend", tmp_path, "--scheduler", client.scheduler.address).out == cli("recommend", tmp_path).out
+    there = cli("predict", tmp_path, data, "--scheduler", client.scheduler.address)
+    assert there.out == cli("predict", tmp_path, data).out
 
 
 def test_the_scheduler_forgets_old_steps(cli, client, data, tmp_path, monkeypatch):

@@ -1,5 +1,7 @@
 """What the models learn."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -122,6 +124,9 @@ def test_tropical_regression_from_files(cli, tmp_path):
         tmp_path / "run",
     )
     assert tropdist.load(tmp_path / "run").predict("only", "c30") == pytest.approx(0.5, abs=0.02)
+    (tmp_path / "test.csv").write_text("row,col,value\nonly,c30,0.5\nonly,c0,1\n")
+    found = json.loads(cli("evaluate", tmp_path / "run", tmp_path / "test.csv", "--json").out)
+    assert found["rmse"] < 0.02 and found["unknown"] == 0
 
 
 def test_tc_beats_linear_on_concave_utilities():

@@ -127,15 +127,17 @@ class _Call:
     help="What an unknown id gets. A fallback is marked in an extra column.",
 )
 @_output
+@_cluster
 @_reading
 def predict(run: str, pairs: str, unknown: str, **values: Any) -> None:
     """Score each (row, column) pair in the file PAIRS."""
     import pyarrow as pa
 
     call = _Call(run, values)
-    model = call.stored.model()
-    rows, cols = model.read_pairs(call.locate(pairs), Reading.pick(call.options), call.terminal)
-    scores, fallback = model.predict(rows, cols, unknown)
+    with call.connect() as runner:
+        model = runner.resiliently(lambda: call.stored.predictor(runner))
+        rows, cols = model.read_pairs(call.locate(pairs), Reading.pick(call.options), call.terminal)
+        scores, fallback = runner.resiliently(lambda: model.predict(rows, cols, unknown))
     if fallback.any():
         call.terminal.warn(f"{fallback.sum():,} of the pairs have an unknown id, and got the fallback ({unknown}).")
     marks = {} if unknown == "error" else {"fallback": fallback}
@@ -240,7 +242,11 @@ def evaluate(run: str, test: str | None, as_json: bool, **values: Any) -> None:
 
     call = _Call(run, values)
     if test:
-        metrics = scoring.score_entries(call.stored.model(), call.entries(test), call.terminal)
+        entries = call.entries(test)
+        with call.connect() as runner:
+            metrics = runner.resiliently(
+                lambda: scoring.score_entries(call.stored.predictor(runner), entries, call.terminal)
+            )
     elif not (metrics := call.stored.summary() or {}):
         with call.connect() as runner:
             metrics = runner.resiliently(lambda: scoring.score_checkpoint(call.stored, runner))

@@ -8,7 +8,7 @@ import numpy as np
 from tropdist._cluster.runner import Runner
 from tropdist._engine.grid import SIDES
 from tropdist._engine.loop import diverged, keep_as_best
-from tropdist._engine.problem import Problem, feature_matrix
+from tropdist._engine.problem import Problem, unlisted_columns
 from tropdist._engine.state import ARRAYS, Progress, State, widths
 from tropdist._kernels import backend
 from tropdist._store import models
@@ -60,10 +60,8 @@ class Writer:
             for side, axis in zip(SIDES, self.axes)
             for part in models.encoded_ids(side, axis.ids, axis.positions, axis.chunk)
         ]
-        if (X := feature_matrix(dataset)) is not None and dataset.features is not None and len(X) > len(dataset.cols):
-            self.fixed += models.encoded_new_columns(
-                dataset.features["id"][len(dataset.cols) :], X[len(dataset.cols) :]
-            )
+        if more := unlisted_columns(dataset):
+            self.fixed += models.encoded_new_columns(*more)
 
     def write(self, where: Location, state: State, before_commit: Any) -> None:
         problem, grid = self.problem, self.problem.grid

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from tropdist._cluster.runner import Ref, Runner
 from tropdist._data.dataset import Dataset, StoredBlock, open_block
@@ -43,6 +44,13 @@ def feature_matrix(dataset: Dataset) -> np.ndarray | None:
     if dataset.features is None:
         return None
     return dataset.features["x"].combine_chunks().flatten().to_numpy().reshape(len(dataset.features), -1)
+
+
+def unlisted_columns(dataset: Dataset) -> tuple[pa.Array, np.ndarray] | None:
+    """The ids and features of the columns that only tropical regression's features name."""
+    if dataset.features is None or (X := feature_matrix(dataset)) is None or len(X) == len(dataset.cols):
+        return None
+    return dataset.features["id"].combine_chunks()[len(dataset.cols) :], X[len(dataset.cols) :]
 
 
 def _form(s: Settings, found: Survey) -> Form:

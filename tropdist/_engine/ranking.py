@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from tropdist._data.dataset import open_block
+from tropdist._forms import Form
 from tropdist._kernels import backend, reference, streams
 from tropdist._kernels.interface import Array, Block, Cells, Shape
 
@@ -104,6 +105,17 @@ def rank_part(
     targets = np.flatnonzero(reference.in_part(block, cells, reference.entry_rows(block), block.cols))
     rows = P[backend(device).to_device(chosen)]
     return rank_sums(device, block, targets, rows, np.concatenate(Q) if len(Q) > 1 else Q[0], shape, sign, cells, top)
+
+
+def held_out_sums(
+    P: np.ndarray, Q: np.ndarray, seen: sp.csr_array, i: np.ndarray, j: np.ndarray, form: Form, top: int
+) -> np.ndarray:
+    """`_sums` for the interactions (i, j), each against all its row's cells that are neither among them nor `seen`."""
+    rows, i = np.unique(i, return_inverse=True)
+    held = sp.csr_array((np.ones(len(i), bool), (i, j)), (len(rows), len(Q)))
+    marked = (2 * held.astype(np.int8) + seen[rows].astype(np.int8)).sorted_indices()
+    block = block_of(marked, np.zeros(len(rows), np.uint32), np.zeros(len(Q), np.uint32))
+    return rank_sums("cpu", block, np.flatnonzero(marked.data >= 2), P[rows], Q, form.shape, form.sign, Cells(), top)
 
 
 def metrics(sums: np.ndarray, top: int) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """A trained model in memory, under the user's ids and in the user's order."""
 
 import contextlib
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,8 +17,8 @@ from tropdist._data.ingest import read_pairs
 from tropdist._data.options import Reading
 from tropdist._data.vocabulary import Vocabulary
 from tropdist._engine.grid import SIDES
-from tropdist._engine.problem import Problem, feature_matrix
-from tropdist._engine.ranking import pattern
+from tropdist._engine.problem import Problem, unlisted_columns
+from tropdist._engine.ranking import held_out_sums, pattern
 from tropdist._engine.schedule import Schedule
 from tropdist._errors import TropdistError
 from tropdist._forms import Arrays, Form
@@ -28,44 +29,31 @@ from tropdist._store.folder import Location
 UNKNOWN = ("error", "mean", "nan")
 
 
-@dataclass
-class Model:
+class Predictor(ABC):
+    """Scores cells by their ids, wherever the factors are."""
+
     rows: Vocabulary
     cols: Vocabulary
-    arrays: Arrays
     schedule: Schedule
     mean: float  # of the training part
-    offset: float  # what was added to the training score at export
-    find_seen: Callable[[], sp.csr_array]  # reading the listed cells can wait until something needs them
+
+    @abstractmethod
+    def maxima_at(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+        """The kernels' max at these positions."""
+
+    @abstractmethod
+    def rank_sums(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+        """`ranking.held_out_sums` of the interactions at these positions."""
 
     @property
     def form(self) -> Form:
         return self.schedule.form
 
-    @cached_property
-    def P(self) -> np.ndarray:
-        return self.form.pack_rows(self.arrays)
-
-    @cached_property
-    def Q(self) -> np.ndarray:
-        return self.form.pack_cols(self.arrays)
-
-    @cached_property
-    def seen(self) -> sp.csr_array:
-        seen = self.find_seen()
-        seen.resize((len(self.rows), len(self.cols)))
-        return seen
-
-    @property
-    def preference(self) -> int:
-        """+1 if a higher max in the kernels means a higher score, and −1 if a lower one does."""
-        return self.form.sign * (-1 if self.schedule.implicit else 1)
-
     def to_score(self, fitted: Any) -> Any:
         return (1 - fitted) / 2 if self.schedule.implicit else fitted
 
     def scores_at(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
-        return self.to_score(self.form.fitted(cpu.predict(self.P, self.Q, self.form.shape, rows, cols)))
+        return self.to_score(self.form.fitted(self.maxima_at(rows, cols)))
 
     def predict(self, rows: pa.Array, cols: pa.Array, unknown: str = "error") -> tuple[np.ndarray, np.ndarray]:
         """The scores, and which of them are a fallback for an unknown id."""
@@ -90,6 +78,42 @@ class Model:
                 if self.rows.find(rows[:1])[0] >= 0 and self.cols.find(cols[:1])[0] >= 0:
                     reading = headless
         return read_pairs(source, reading, messages)
+
+
+@dataclass
+class Model(Predictor):
+    rows: Vocabulary
+    cols: Vocabulary
+    arrays: Arrays
+    schedule: Schedule
+    mean: float
+    offset: float  # what was added to the training score at export
+    find_seen: Callable[[], sp.csr_array]  # reading the listed cells can wait until something needs them
+
+    @cached_property
+    def P(self) -> np.ndarray:
+        return self.form.pack_rows(self.arrays)
+
+    @cached_property
+    def Q(self) -> np.ndarray:
+        return self.form.pack_cols(self.arrays)
+
+    @cached_property
+    def seen(self) -> sp.csr_array:
+        seen = self.find_seen()
+        seen.resize((len(self.rows), len(self.cols)))
+        return seen
+
+    @property
+    def preference(self) -> int:
+        """+1 if a higher max in the kernels means a higher score, and −1 if a lower one does."""
+        return self.form.sign * (-1 if self.schedule.implicit else 1)
+
+    def maxima_at(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+        return cpu.predict(self.P, self.Q, self.form.shape, rows, cols)
+
+    def rank_sums(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+        return held_out_sums(self.P, self.Q, self.seen, rows, cols, self.form, self.schedule.settings.top)
 
     def with_columns(self, ids: pa.Array, X: np.ndarray) -> "Model":
         """Tropical regression scores any column whose features it is given."""
@@ -121,10 +145,9 @@ def block_rows(dataset: Dataset, blocks: list[Any]) -> list[list[Any]]:
     return [blocks[start : start + width] for start in range(0, len(blocks), width)]
 
 
-def gather_model(problem: Problem, shards: list[list[Ref]], offset: float = 0.0, form: Form | None = None) -> Model:
+def gather_model(problem: Problem, shards: list[list[Ref]], offset: float) -> Model:
     """Bring a model from the workers to this process."""
-    dataset, runner = problem.dataset, problem.runner
-    schedule = replace(problem.schedule, form=form or problem.form)
+    dataset, runner, schedule = problem.dataset, problem.runner, problem.schedule
     (rows, row_arrays), (cols, col_arrays) = (
         in_user_order(schedule.form, side, axis.ids, axis.positions, runner.gather(own))
         for side, axis, own in zip(SIDES, (dataset.rows, dataset.cols), shards)
@@ -133,6 +156,4 @@ def gather_model(problem: Problem, shards: list[list[Ref]], offset: float = 0.0,
         block_rows(dataset, runner.gather(dataset.blocks)), dataset.rows.positions, dataset.cols.positions
     )
     model = Model(rows, cols, row_arrays | col_arrays, schedule, problem.survey.mean, offset, lambda: seen)
-    if form is None and dataset.features is not None and (X := feature_matrix(dataset)) is not None:
-        return model.with_columns(dataset.features["id"].combine_chunks()[len(cols) :], X[len(cols) :])
-    return model
+    return model.with_columns(*more) if (more := unlisted_columns(dataset)) else model

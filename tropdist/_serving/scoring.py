@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import scipy.sparse as sp
 
 from tropdist._cluster.runner import Runner
 from tropdist._data.vocabulary import Vocabulary
@@ -13,9 +12,9 @@ from tropdist._engine.problem import Problem
 from tropdist._engine.schedule import Schedule
 from tropdist._engine.state import State
 from tropdist._errors import TropdistError
-from tropdist._kernels.interface import Cells
 from tropdist._messages import Messages, Silence
-from tropdist._serving.model import Model, gather_model
+from tropdist._serving.model import Predictor
+from tropdist._serving.sharded import ShardedModel
 from tropdist._serving.stored import Stored
 
 
@@ -31,7 +30,7 @@ def check_has_values(entries: pa.Table) -> None:
         )
 
 
-def score_entries(model: Model, entries: pa.Table, messages: Messages) -> dict[str, Any]:
+def score_entries(model: Predictor, entries: pa.Table, messages: Messages) -> dict[str, Any]:
     i, j = positions(model.rows, entries["row"]), positions(model.cols, entries["col"])
     known = (i >= 0) & (j >= 0)
     counts = {"entries": len(entries), "unknown": int((~known).sum())}
@@ -45,7 +44,8 @@ def score_entries(model: Model, entries: pa.Table, messages: Messages) -> dict[s
             f"{counts['unknown']:,} held-out entries have an id that training never saw, and were {treatment}."
         )
     if model.schedule.implicit:
-        return {"rmse": None, **_rank(model, i[known], j[known]), **counts}
+        ranks = ranking.metrics(model.rank_sums(i[known], j[known]), model.schedule.settings.top)
+        return {"rmse": None, **ranks, **counts}
     check_has_values(entries)
     predicted = np.full(len(i), model.mean)
     predicted[known] = model.scores_at(i[known], j[known])
@@ -56,19 +56,6 @@ def score_entries(model: Model, entries: pa.Table, messages: Messages) -> dict[s
     }
 
 
-def _rank(model: Model, i: np.ndarray, j: np.ndarray) -> dict[str, Any]:
-    """Each held-out interaction against all the cells that neither file lists."""
-    rows, i = np.unique(i, return_inverse=True)
-    held = sp.csr_array((np.ones(len(i), bool), (i, j)), (len(rows), len(model.cols)))
-    marked = (2 * held.astype(np.int8) + model.seen[rows].astype(np.int8)).sorted_indices()
-    block = ranking.block_of(marked, np.zeros(len(rows), np.uint32), np.zeros(len(model.cols), np.uint32))
-    form, top = model.form, model.schedule.settings.top
-    sums = ranking.rank_sums(
-        "cpu", block, np.flatnonzero(marked.data >= 2), model.P[rows], model.Q, form.shape, form.sign, Cells(), top
-    )
-    return ranking.metrics(sums, top)
-
-
 def with_test_file(
     summary: dict[str, Any], problem: Problem, state: State, entries: pa.Table, messages: Messages
 ) -> dict[str, Any]:
@@ -76,13 +63,13 @@ def with_test_file(
     baselines = {
         name: {
             **summary["baselines"][name],
-            "test": score_entries(gather_model(problem, shards, form=form), entries, Silence()),
+            "test": score_entries(ShardedModel.of(problem, shards, form), entries, Silence()),
         }
         for name, (form, shards) in evaluate.baselines(problem).items()
     }
     return {
         **summary,
-        "test": score_entries(gather_model(problem, state.best), entries, messages),
+        "test": score_entries(ShardedModel.of(problem, state.best), entries, messages),
         "baselines": baselines,
     }
 

@@ -3,16 +3,22 @@
 import os
 import uuid
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 import scipy.sparse as sp
 
+from tropdist._cluster.runner import Runner
 from tropdist._data.dataset import Dataset
+from tropdist._data.vocabulary import Vocabulary
+from tropdist._engine.grid import SIDES, Grid
 from tropdist._engine.schedule import Schedule
 from tropdist._errors import DamagedError, TropdistError
 from tropdist._messages import Messages
-from tropdist._serving.model import Model, block_rows, in_user_order, listed_cells
+from tropdist._serving.model import Model, Predictor, block_rows, in_user_order, listed_cells
+from tropdist._serving.sharded import ShardedModel
 from tropdist._store import models
 from tropdist._store.folder import Location
 from tropdist._store.group import MARKER, Group, commit
@@ -81,9 +87,34 @@ class Stored:
         (rows, row_arrays), (cols, col_arrays) = self._side("row", shard), self._side("col", None)
         schedule, offset = Schedule.from_record(content["schedule"]), content["progress"]["best_offset"]
         model = Model(rows, cols, row_arrays | col_arrays, schedule, content["mean"], offset, lambda: self._seen(shard))
-        if "new_col" in self.group.layouts:
-            return model.with_columns(models.stored_ids(self.group, "new_col"), self.group.array("new_X"))
-        return model
+        return model.with_columns(*more) if (more := self._unlisted_columns()) else model
+
+    def predictor(self, runner: Runner) -> Predictor:
+        """A checkpoint's factors stay in storage, for tasks to read. A saved model is one shard, and is read here."""
+        group = self.group
+        if "seen_indptr" in group.layouts:
+            return self.model()
+        rows, cols = (Vocabulary(models.stored_ids(group, side)) for side in SIDES)
+        shards = [
+            [partial(models.read_shard, group, side, n) for n in range(group.layouts[side].count)] for side in SIDES
+        ]
+        schedule, grid = Schedule.from_record(group.content["schedule"]), Grid(runner, (self.shards, len(shards[1])))
+        model = ShardedModel(
+            rows,
+            cols,
+            schedule,
+            group.content["mean"],
+            grid,
+            group.layouts["row"].step,
+            shards,
+            lambda: self.dataset().blocks,
+        )
+        return model.with_columns(*more) if (more := self._unlisted_columns()) else model
+
+    def _unlisted_columns(self) -> tuple[pa.Array, np.ndarray] | None:
+        if "new_col" not in self.group.layouts:
+            return None
+        return models.stored_ids(self.group, "new_col"), self.group.array("new_X")
 
 
 def save(model: Model, summary: dict[str, Any] | None, where: Location) -> None:
