@@ -67,8 +67,8 @@ def main(matrices: int, steps: int, figure: Path) -> None:
         fits(4, 0.1, {})  # loads the kernels, which is no part of a fit's time
         print_row(["Method", *(f"a = {a}: ours (paper)" for a in NOISES), "s per fit"], header=True)
         print_row(["FastSTMF", *("({} ± {})".format(*cell) for cell in PAPER["FastSTMF"]), ""])
-        often, by_rule = {"steps": steps, "eval_every": max(steps // 200, 1), **UNSTATED}, {}
-        for name, options in ({rule: {"rule": rule, **often} for rule in RULES} | OURS).items():
+        shared, by_rule = {"steps": steps, "eval_every": max(steps // 200, 1), **UNSTATED}, {}
+        for name, options in ({rule: {"rule": rule, **shared} for rule in RULES} | OURS).items():
             results = [fits(matrices, noise, options) for noise in NOISES]
             paper = [" ({} ± {})".format(*cell) for cell in PAPER[name]] if name in PAPER else [""] * 3
             cells = [spread((error for error, *_ in column), 2) + theirs for column, theirs in zip(results, paper)]
@@ -77,7 +77,7 @@ def main(matrices: int, steps: int, figure: Path) -> None:
                 by_rule["anneal" if name == "defaults" else name] = mean_curve(results[1])
         count = min(matrices, 10)
         by_epsilon = {
-            f"ε = {e}": mean_curve(fits(count, 0.1, {"rule": "gdmn", "epsilon": e, **often}))
+            f"ε = {e}": mean_curve(fits(count, 0.1, {"rule": "gdmn", "epsilon": e, **shared}))
             for e in (0.001, 0.01, 0.05)
         }
     by_epsilon = {"ε = 0": by_rule["gd"], **by_epsilon, "ε = 9/(500 + k)": by_rule["gdmn"]}

@@ -39,9 +39,14 @@ class Session(loop.Keeper):
         self.history: list[dict[str, Any]] = []
         self.trials: list[dict[str, Any]] = []
         self.old: Group | None = None
-        self.problem: Problem
+        self._problem: Problem | None = None
         self._set_up_seconds = 0.0
         self._furthest = 0
+
+    @property
+    def problem(self) -> Problem:
+        assert self._problem is not None, "nothing is set up yet"
+        return self._problem
 
     def selector(self) -> Selector:
         return Selector(self.dataset, self.runner, self.messages, self.old)
@@ -55,7 +60,7 @@ class Session(loop.Keeper):
         selector = self.selector()
         chosen, restart = selector.choose(settings)
         self.trials = list(selector.tried.values())
-        self.problem = self.runner.resiliently(lambda: Problem.set_up(self.dataset, chosen, self.runner, restart))
+        self._problem = self.runner.resiliently(lambda: Problem.set_up(self.dataset, chosen, self.runner, restart))
         self._set_up_seconds = time.perf_counter() - began
 
     def begin(self) -> State:
@@ -74,18 +79,18 @@ class Session(loop.Keeper):
         if notable or not self.history or record["step"] - self.history[-1]["step"] >= steps / _HISTORY_POINTS:
             self.history.append(record)
 
-    def set_up_again(self, schedule: Schedule) -> None:
-        """Dask gives a task up for good once four workers have died with it, so the entries need new tasks."""
-        vars(self).pop("problem", None)  # frees the old entries first
-        self.problem = Problem.set_up(self.dataset, schedule.settings, self.runner, schedule=schedule)
+    def set_up(self, schedule: Schedule) -> None:
+        """Place the entries on the workers, for a schedule that is already settled."""
+        self._problem = None  # frees the old entries first
+        self._problem = Problem.set_up(self.dataset, schedule.settings, self.runner, schedule=schedule)
 
     def finish(self, conclude: Callable[[State, dict[str, Any]], T]) -> T:
         """Train to the end, and return conclude(last state, summary), which may use the workers too."""
         attempts, schedule = itertools.count(), self.problem.schedule
 
         def attempt() -> T:
-            if next(attempts):
-                self.set_up_again(schedule)
+            if next(attempts):  # Dask gives a task up once four workers have died with it, so the entries need new ones
+                self.set_up(schedule)
             state = self.begin()
             self.history = [record for record in self.history if record["step"] <= state.progress.step]
             self.runner.publish(self.name, self.history)

@@ -52,12 +52,12 @@ class RunSession(Session):
     def resume(self, group: Group, steps: int | None) -> None:
         schedule = Schedule.from_record(group.content["schedule"])
         schedule = replace(schedule, settings=replace(schedule.settings, steps=steps or schedule.settings.steps))
-        self.runner.resiliently(lambda: self.set_up_again(schedule))
+        self.runner.resiliently(lambda: self.set_up(schedule))
         self.verified, self.trials, self.history = group, group.content["trials"], self.run.read_history()
 
-    def set_up_again(self, schedule: Schedule) -> None:
+    def set_up(self, schedule: Schedule) -> None:
         self._writer = None
-        super().set_up_again(schedule)
+        super().set_up(schedule)
 
     def begin(self) -> State:
         self.signals.deferred = False
