@@ -35,13 +35,15 @@ def factors(run: Path) -> list[np.ndarray]:
 def disturbed(words: list[str], log: Path, rng: random.Random, kills: Counter[str], allowed: int, pause: float) -> None:
     """Run the command to its end, starting it again whenever its driver was killed."""
     while True:
-        with log.open("a") as output:
+        with log.open("w") as output:
             driver = subprocess.Popen(words, stdout=output, stderr=output)
         family: set[psutil.Process] = set()
-        struck, before = False, kills.total()
+        struck, early = False, 0
         while driver.poll() is None:
             family.update(workers := workers_of(driver.pid))
-            if kills.total() >= allowed or struck or not workers:
+            starting = "Dashboard:" not in log.read_text()
+            # A cluster that dies at every try to start it is taken for a broken set-up, so the last try is spared.
+            if kills.total() >= allowed or struck or not workers or (starting and early == START_TRIES - 1):
                 time.sleep(0.1)
                 continue
             with contextlib.suppress(subprocess.TimeoutExpired):
@@ -57,12 +59,9 @@ def disturbed(words: list[str], log: Path, rng: random.Random, kills: Counter[st
                 with contextlib.suppress(psutil.NoSuchProcess):
                     worker.kill()
             kills[kind] += struck or bool(workers)
+            early += starting
         left = [p for p in psutil.wait_procs(family, timeout=10)[1] if p.status() != psutil.STATUS_ZOMBIE]
-        # So many kills before a cluster is up look like a broken set-up, and the driver is right to stop.
-        gave_up = kills.total() - before >= START_TRIES and "died as it started" in log.read_text()[-400:]
-        if gave_up:
-            print("The driver gave up starting its cluster, and said so.", flush=True)
-        if left or (driver.returncode and not struck and not gave_up):
+        if left or (driver.returncode and not struck):
             raise SystemExit(
                 f"Status {driver.returncode}, {len(left)} processes left behind:\n{log.read_text()[-3000:]}"
             )
