@@ -26,7 +26,12 @@ _LOCAL_CONFIG = {
     "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 8 << 20,
     # Dask's default gives a worker up for good if it is absent 15 s after a death, even through a second death.
     "distributed.deploy.lost-worker-timeout": "1000d",
+    # At Dask's default rates, watching itself takes a tenth of a core per worker from the kernels.
     "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "2s",
+    "distributed.admin.system-monitor.disk": False,
+    "distributed.worker.memory.monitor-interval": "250ms",
     "distributed.admin.large-graph-warning-threshold": "1GB",
 }
 START_TRIES = 4
@@ -220,7 +225,7 @@ def _new_cluster(device: str, arguments: dict[str, Any], tries: int = START_TRIE
         return LocalCluster(processes=True, **arguments)
     except Exception as error:  # NVML's errors are no RuntimeError
         cause = str(error.__cause__ or error).rstrip(".")
-    if "failed to start worker process" not in cause:
+    if "failed to start worker process" not in cause:  # Dask has no type of exception for this
         remedy = "Check the GPU options and the cuda12 or cuda13 extra" if device == "cuda" else "Check --host"
     elif tries > 1:  # Dask replaces a worker that is killed, except while the cluster starts
         return _new_cluster(device, arguments, tries - 1)

@@ -63,7 +63,7 @@ class RemoteRunner(Runner):
         self.submitted = 0
         self._token, self._counter = uuid.uuid4().hex, itertools.count()
         self._graph: dict[Any, Task] = {}
-        self._placement: dict[Any, list[str]] = {}
+        self._placement: dict[Any, tuple[str, int]] = {}  # each task's worker and priority
         self._inputs: list[Future] = []  # kept alive until the graph that names them is submitted
         self._cut_at = 0
         self._checked, self._lost_one = 0.0, False
@@ -107,7 +107,7 @@ class RemoteRunner(Runner):
         key = f"{name}-{self._token}", next(self._counter)
         self._inputs += [part for part in call if isinstance(part, Future)]
         self._graph[key] = Task(key, *(TaskRef(part.key) if isinstance(part, Future) else part for part in call))
-        self._placement[key] = [worker]
+        self._placement[key] = worker, self.priority
         return TaskRef(key)
 
     def map(
@@ -124,8 +124,10 @@ class RemoteRunner(Runner):
         if keys:
             if any(future.status in ("cancelled", "error") for future in inputs):
                 raise WorkLostError
+            homes = {key: [worker] for key, (worker, _) in placement.items()}
+            priorities = {key: priority for key, (_, priority) in placement.items()}
             try:
-                with dask.annotate(workers=placement.get, allow_other_workers=True):
+                with dask.annotate(workers=homes.get, priority=priorities.get, allow_other_workers=True):
                     futures = dict(zip(keys, self.client.get(graph, keys, sync=False)))
             except Exception:
                 if self.client.status == "running":

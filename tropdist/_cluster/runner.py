@@ -21,6 +21,7 @@ class Runner:
 
     def __init__(self, device: str = "cpu") -> None:
         self.device = device
+        self.priority = 0  # of the tasks that are added next; among those that are ready, a higher one runs first
         self.interrupted: Callable[[], bool] = lambda: False
 
     def map(

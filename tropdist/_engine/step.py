@@ -43,6 +43,8 @@ def step(problem: Problem, shards: Shards, k: int) -> tuple[Shards, list[Ref]]:
     )
     factors, moments = [], []
     for side, (penalty, update) in enumerate(zip(schedule.penalties, schedule.updates(k))):
+        # Workers wait for each other only at a shard that several blocks share. The rest can fill that wait.
+        problem.runner.priority = int(grid.shape[1 - side] > 1)
         old, constants = shards[side], problem.constants[side]
         inputs = zip(old, shards[2 + side], constants, grid.partial_sums(results, side))
         jobs: list[tuple[Any, ...]] = [
@@ -52,4 +54,5 @@ def step(problem: Problem, shards: Shards, k: int) -> tuple[Shards, list[Ref]]:
         jobs = [(device, X, M, own, penalty, update) for X, M, own in zip(old, moments[side], constants)]
         factors.append(grid.map_shards("update", _update, side, jobs))
     Q, basis = project(problem, factors[1], moments[1]) if problem.form.model == "tc" else (factors[1], [])
+    problem.runner.priority = 0
     return Shards(factors[0], Q, moments[0], moments[1], basis), results
