@@ -18,7 +18,10 @@ from tropdist._errors import StoppedError, TropdistError
 from tropdist._messages import Messages
 from tropdist._version import __version__
 
+# Dask keeps its last 1,000 messages for debugging, and among them are whole graphs.
+_DRIVER_CONFIG = {"distributed.admin.low-level-log-length": 20}
 _LOCAL_CONFIG = {
+    **_DRIVER_CONFIG,
     "distributed.scheduler.work-stealing": False,  # tasks are placed beside their entries, and should stay there
     "distributed.scheduler.dashboard.tasks.task-stream-length": 5000,
     # Dask's default hands freed memory back at once, and each step then pays for page faults on every new array.
@@ -138,8 +141,10 @@ def _close(resource: Any) -> None:
 
 
 def _join(resources: Resources, stack: contextlib.ExitStack) -> Any:
+    import dask
     from distributed import Client
 
+    stack.enter_context(dask.config.set(_DRIVER_CONFIG))
     stack.enter_context(_quiet_logs())
     deadline = time.monotonic() + resources.wait
     while resources.scheduler_file and not os.path.exists(resources.scheduler_file):
