@@ -1,4 +1,4 @@
-from tropdist._cli.main import main
+from tropdist._cli.main import own_process
 
 if __name__ == "__main__":
-    main()
+    own_process()

@@ -1,5 +1,7 @@
 """The `tropdist` program."""
 
+import atexit
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -24,6 +26,14 @@ for _command in (
     serve.report, diagnose.inspect, diagnose.doctor, data.fetch, data.generate,
 ):  # fmt: skip
     program.add_command(_command)
+
+
+def own_process(*command: str) -> None:
+    """`main`, in a process that exists only to run it."""
+    # The libraries make 300,000 lasting objects. Searching them for garbage, as they load and at exit, takes a second.
+    gc.set_threshold(10_000)
+    atexit.register(gc.freeze)
+    main([*command, *sys.argv[1:]])
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -2,13 +2,15 @@
 
 import uuid
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-import dask.array as da
 import numpy as np
 
 from tropdist._cluster.runner import Ref
 from tropdist._engine.problem import Problem
+
+if TYPE_CHECKING:
+    import dask.array as da
 
 ARRAYS = ("P", "Q", "P_moments", "Q_moments")
 
@@ -39,7 +41,7 @@ class State:
     """Between rounds of steps, the factors and the optimizer's state are persisted Dask arrays."""
 
     progress: Progress = field(default_factory=Progress)
-    arrays: dict[str, da.Array] = field(default_factory=dict)
+    arrays: dict[str, "da.Array"] = field(default_factory=dict)
     basis: list[Ref] = field(default_factory=list)
     best: list[list[Ref]] = field(default_factory=list)  # per side and shard, the best model's public arrays
 
@@ -54,6 +56,8 @@ class State:
 
     def put(self, problem: Problem, shards: Any) -> None:
         """Store persisted shards."""
+        import dask.array as da  # slow to import, and workers do without it
+
         *groups, self.basis = shards
         for n, (name, group) in enumerate(zip(ARRAYS, groups)):
             sizes = (problem.dataset.rows, problem.dataset.cols)[n % 2].sizes
@@ -69,6 +73,6 @@ def widths(problem: Problem) -> list[int]:
     return [shape.row_width, shape.col_width, moments * shape.row_width, moments * shape.col_width]
 
 
-def _chunks(array: da.Array) -> list[Ref]:
+def _chunks(array: "da.Array") -> list[Ref]:
     layer = array.dask.layers[array.name]
     return [layer[array.name, index, 0] for index in range(array.numblocks[0])]
