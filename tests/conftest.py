@@ -15,6 +15,13 @@ settings.register_profile(
 )
 settings.load_profile("tropdist")
 
+# The tests' own clusters, like the product's, should not spend the machine on watching themselves.
+os.environ.update(
+    DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL="1s",
+    DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__INTERVAL="2s",
+    DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED="False",
+)
+
 
 @dataclass
 class Result:

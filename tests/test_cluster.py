@@ -36,7 +36,7 @@ def test_the_same_bits_on_any_number_of_workers(cli, client, data, tmp_path, fla
         "two": ("--scheduler", client.scheduler.address),
     }
     for name, place in places.items():
-        result = cli("train", data, "--out", tmp_path / name, *QUICK, *flags, *place)
+        result = cli("train", data, "--out", tmp_path / name, *QUICK, "--steps", 8, *flags, *place)
         assert ("Dashboard: http://127.0.0.1:" in result.err) == (name != "here")
     assert final_state(tmp_path / "here") == final_state(tmp_path / "one") == final_state(tmp_path / "two")
     assert summary(tmp_path / "here")["test"] == summary(tmp_path / "two")["test"]
