@@ -1,5 +1,6 @@
 """Two workers against one. Both clusters are up at once and take turns, so that the machine's moods hit both."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -25,8 +26,8 @@ from tropdist._store.folder import Location
 TURNS = 6
 
 
-def _ceiling(problem: Problem, P: np.ndarray, Q: np.ndarray) -> float:
-    """What two cores give the bare kernel on one block, with no Dask and nothing shared."""
+def _bare_kernel(problem: Problem, P: np.ndarray, Q: np.ndarray) -> dict[str, np.ndarray]:
+    """Seconds for one block's gradient with no Dask: `alone`, and on `both` cores at once."""
     block, schedule = problem.dataset.blocks[0].load(), problem.schedule
 
     def kernel(_: Any = None) -> None:
@@ -36,7 +37,11 @@ def _ceiling(problem: Problem, P: np.ndarray, Q: np.ndarray) -> float:
     with ThreadPoolExecutor(2) as pool:
         t = race({"alone": kernel, "both": lambda: list(pool.map(kernel, range(2)))}, 2 * TURNS)
     _threads.limit(previous)
-    return float(2 * np.median(t["alone"] / t["both"]))
+    return t
+
+
+def _bytes_sent(client: Any) -> int:
+    return sum(client.run(lambda dask_worker: dask_worker.transfer_outgoing_bytes_total).values())
 
 
 def scaling(prepared: Path) -> Iterator[tuple[str, str]]:
@@ -51,18 +56,33 @@ def scaling(prepared: Path) -> Iterator[tuple[str, str]]:
         }
         states = {name: start(problem) for name, problem in problems.items()}
         steps: dict[str, Any] = {name: partial(loop.advance, problems[name], states[name], 1) for name in problems}
-        with get_task_stream(two.client) as stream:  # type: ignore[attr-defined]
+        client = two.client  # type: ignore[attr-defined]
+        before = _bytes_sent(client)
+        with get_task_stream(client) as stream:
             t = race(steps, TURNS)
+        sent = (_bytes_sent(client) - before) / (TURNS + 1)
         shards = states["two"].shards()
         P, Q = two.gather([shards.P[0], shards.Q[0]])
     spans = sorted(
-        (s["start"], s["stop"]) for task in stream.data for s in task["startstops"] if s["action"] == "compute"
+        (span["start"], span["stop"], task["key"][0].split("-")[0])
+        for task in stream.data
+        for span in task["startstops"]
+        if span["action"] == "compute"
     )
     timed = spans[len(spans) // (TURNS + 1) :]  # without the turn that warms up
-    share = sum(stop - begin for begin, stop in timed) / (2 * t["two"].sum())
+    busy: defaultdict[str, float] = defaultdict(float)
+    for begin, stop, name in timed:
+        busy[name] += (stop - begin) / TURNS
+    bare, step = _bare_kernel(problems["two"], P, Q), t["two"].mean()
     yield (
         f"{dataset.entries / 1e6:.0f} M entries, {len(dataset.rows):,} × {len(dataset.cols):,}, rank 32, 2 workers",
-        f"{np.median(t['one'] / t['two']):.2f}× one worker (the bare kernel: {_ceiling(problems['two'], P, Q):.2f}×); "
-        f"{np.median(t['two']):.1f} s and {len(timed) / TURNS:.0f} tasks a step; "
-        f"tasks {share:.0%} of the workers' time",
+        f"{np.median(t['one'] / t['two']):.2f}× one worker "
+        f"(the bare kernel: {2 * np.median(bare['alone'] / bare['both']):.2f}×); "
+        f"tasks {sum(busy.values()) / (2 * step):.0%} of the workers' time",
+    )
+    yield (
+        "Its step",
+        f"{step:.2f} s; {len(timed) / TURNS:.0f} tasks; {sent / 1e6:.0f} MB between workers; per worker "
+        + ", ".join(f"{name} {seconds / 2:.2f} s" for name, seconds in busy.items())
+        + f"; the bare kernel on both cores {np.median(bare['both']):.2f} s for each of {len(dataset.blocks)} blocks",
     )
