@@ -61,3 +61,22 @@ def test_ranks_agree_with_the_recommendations(cli, files, tmp_path, never_whole)
     model.save(tmp_path / "saved")
     assert found == summary(run)["test"]
     assert found == pytest.approx(json.loads(cli("evaluate", tmp_path / "saved", test, "--json").out))
+
+
+@pytest.mark.parametrize(
+    ("trained", "given", "phrase"),
+    [
+        (("Zo\xeb", "7"), ("Zoe\u0308", "7"), "form NFC"),
+        (("Zoe\u0308", "7"), ("Zo\xeb", "7"), "form NFD"),
+        (("a b", "7"), ("a\xa0b", "7"), "'a b', written with a plain space"),
+        (("a", "7"), ("a", "7.0"), "'7', written without a decimal point"),
+        (("a", "7.0"), ("a", "7"), "'7.0', written with a decimal point"),
+        (("a", "7"), ("7", "a"), "no row '7'. Its row ids look like"),
+    ],
+)
+def test_an_id_that_is_written_another_way_is_named(cli, tmp_path, trained, given, phrase):
+    base = write_entries(tmp_path / "base.csv", [*ratings(), (*trained, 1)])
+    test = write_entries(tmp_path / "test.csv", [(*given, 1)])
+    cli("train", base, "--out", tmp_path / "run", *QUICK)
+    for command in "predict", "evaluate":
+        cli(command, tmp_path / "run", test, ok=False).refused(phrase)

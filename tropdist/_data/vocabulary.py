@@ -1,5 +1,7 @@
 """Between the user's ids and positions."""
 
+import re
+import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -46,11 +48,24 @@ class Vocabulary:
         positions = self.find(ids)
         if len(unknown := pc.unique(ids.filter(positions < 0))):
             more = f" (and {len(unknown) - 1:,} more)" if len(unknown) > 1 else ""
-            raise UnknownIdError(
-                f"The model has no {kind} {quoted(unknown[0])}{more}. Its {kind} ids look like "
-                f"{', '.join(map(quoted, self.ids[:3]))}.{remedy and ' '}{remedy}"
+            hint = self._near_miss(unknown[0].as_py()) or (
+                f"Its {kind} ids look like {', '.join(map(quoted, self.ids[:3]))}."
             )
+            raise UnknownIdError(f"The model has no {kind} {quoted(unknown[0])}{more}. {hint} {remedy}".strip())
         return positions
+
+    def _near_miss(self, id: str) -> str | None:
+        """Names a known id that another program may have written as `id`."""
+        spellings = {
+            "without a decimal point": re.sub(r"(?<=\d)\.0+$", "", id),
+            "with a decimal point": f"{id}.0",
+            "with a plain space": id.replace("\xa0", " "),
+            **{f"in Unicode's form {form}": unicodedata.normalize(form, id) for form in ("NFC", "NFD")},
+        }
+        for (how, twin), position in zip(spellings.items(), self.find(pa.array(spellings.values(), self.ids.type))):
+            if position >= 0:
+                return f"It has {quoted(twin)}, written {how}. Write the ids alike."
+        return None
 
     @cached_property
     def labels(self) -> np.ndarray:

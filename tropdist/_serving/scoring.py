@@ -35,9 +35,9 @@ def score_entries(model: Predictor, entries: pa.Table, messages: Messages) -> di
     known = (i >= 0) & (j >= 0)
     counts = {"entries": len(entries), "unknown": int((~known).sum())}
     if not known.any():
-        raise TropdistError(
-            "No held-out entry has a row and a column that the model knows. Check the ids and the order of the columns."
-        )
+        remedy = "It knows none of the held-out entries, so check their ids and the order of the columns."
+        for ids, side, kind in (model.rows, "row", "row"), (model.cols, "col", "column"):
+            ids.require(entries[side].chunk(0)[:1].dictionary_decode(), kind, remedy)
     if counts["unknown"]:
         treatment = "left out" if model.schedule.implicit else "predicted by the training mean"
         messages.warn(
