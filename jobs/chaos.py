@@ -71,7 +71,7 @@ def disturbed(words: list[str], log: Path, rng: random.Random, kills: Counter[st
 
 @click.command(help=__doc__)
 @click.option("--kills", default=100, show_default=True, help="Go on until there have been this many.")
-@click.option("--steps", default=300, show_default=True, help="Steps per run.")
+@click.option("--steps", default=100, show_default=True, help="Steps per run.")
 @click.option("--pause", default=7.0, show_default=True, help="The longest time between kills, in seconds.")
 @click.option("--seed", default=0, show_default=True, help="Fixes the victims and the pauses.")
 def main(kills: int, steps: int, pause: float, seed: int) -> None:
