@@ -4,30 +4,25 @@ from typing import Any
 
 import numpy as np
 
-from tropdist._kernels.cpu.simd import WIDE, fma, helper, hidden_one, kernel, load_wide, maximum, pointer, store
+from tropdist._kernels.cpu.simd import AVX512, WIDE, fma, helper, hidden_one, kernel, load_wide, maximum, pointer, store
 
-PANEL = 2 * WIDE  # with 4 rows, a tile of the result fills 8 registers
-SLAB = 128  # a packed slab of B, DEPTH × SLAB, stays in the second-level cache
-DEPTH = 512
+PANEL = WIDE  # with 4 rows, a tile of the result fills half the registers
+SLAB = 256  # a packed slab of B, DEPTH × SLAB, stays in the second-level cache
+DEPTH = 256
 
 
 @helper
 def _tile(A: Any, a: Any, packed: Any, b: int, depth: int, source: Any, s: Any, out: Any, o: Any) -> None:
     """out = source ∨ (4 rows of A ⊞ a packed panel). `a`, `s` and `o` hold the 4 rows' offsets."""
-    c00, c01 = load_wide(source, s[0]), load_wide(source, s[0] + WIDE)
-    c10, c11 = load_wide(source, s[1]), load_wide(source, s[1] + WIDE)
-    c20, c21 = load_wide(source, s[2]), load_wide(source, s[2] + WIDE)
-    c30, c31 = load_wide(source, s[3]), load_wide(source, s[3] + WIDE)
-    a0, a1, a2, a3, one = pointer(A, a[0]), pointer(A, a[1]), pointer(A, a[2]), pointer(A, a[3]), hidden_one(A)
+    c0, c1, c2, c3 = load_wide(source, s[0]), load_wide(source, s[1]), load_wide(source, s[2]), load_wide(source, s[3])
+    a0, a1, a2, a3 = pointer(A, a[0]), pointer(A, a[1]), pointer(A, a[2]), pointer(A, a[3])
+    one = A.dtype.type(1) if AVX512 else hidden_one(A)  # under AVX-512, plain additions measure faster
     for k in range(depth):
-        left, right = load_wide(packed, b + k * PANEL), load_wide(packed, b + k * PANEL + WIDE)
-        c00, c01 = maximum(c00, fma(a0[k], one, left)), maximum(c01, fma(a0[k], one, right))
-        c10, c11 = maximum(c10, fma(a1[k], one, left)), maximum(c11, fma(a1[k], one, right))
-        c20, c21 = maximum(c20, fma(a2[k], one, left)), maximum(c21, fma(a2[k], one, right))
-        c30, c31 = maximum(c30, fma(a3[k], one, left)), maximum(c31, fma(a3[k], one, right))
-    for at, low, high in ((o[0], c00, c01), (o[1], c10, c11), (o[2], c20, c21), (o[3], c30, c31)):
-        store(out, at, low)
-        store(out, at + WIDE, high)
+        row = load_wide(packed, b + k * PANEL)
+        c0, c1 = maximum(c0, fma(a0[k], one, row)), maximum(c1, fma(a1[k], one, row))
+        c2, c3 = maximum(c2, fma(a2[k], one, row)), maximum(c3, fma(a3[k], one, row))
+    for at, result in ((o[0], c0), (o[1], c1), (o[2], c2), (o[3], c3)):
+        store(out, at, result)
 
 
 @helper

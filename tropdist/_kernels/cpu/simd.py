@@ -20,8 +20,10 @@ from tropdist._kernels.interface import LANES
 
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
 _INTS = ir.VectorType(_I32, LANES)
-# Lanes of `load_wide`. It is only for work whose result is exact, and so the same at any width.
-WIDE = 2 * LANES if binding.get_host_cpu_features().get("avx512f") else LANES
+AVX512 = bool(binding.get_host_cpu_features().get("avx512f"))
+# `load_wide` fills an eighth of the registers. It is only for work whose result is exact, and so the same at any width.
+_WIDE_VECTORS, _WIDE_LANES = (4, 16) if AVX512 else (2, LANES)
+WIDE = _WIDE_VECTORS * _WIDE_LANES
 
 kernel: Any = njit(nogil=True, cache=True, error_model="numpy")
 # Helpers borrow their arrays: without reference counts, a call costs no atomic operations.
@@ -159,9 +161,11 @@ def element(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> A
     return builder.gep(data, [offset])
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any, lanes: int) -> Any:
-    vector = ir.VectorType(context.get_value_type(kind.dtype), lanes)
-    return builder.bitcast(element(context, builder, kind, array, offset), vector.as_pointer())
+def _addresses(context: Any, builder: Any, kind: Any, args: Any, pack: Pack) -> list[Any]:
+    """Of a pack's vectors, which lie one after the other in the array `args[0]` from the offset `args[1]`."""
+    vector = ir.VectorType(context.get_value_type(kind.dtype), pack.lanes)
+    first = element(context, builder, kind, args[0], args[1])
+    return [builder.bitcast(builder.gep(first, [_I64(n * pack.lanes)]), vector.as_pointer()) for n in range(pack.rows)]
 
 
 def _row_addresses(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:
@@ -184,26 +188,25 @@ def pointer(typing: Any, array: Any, offset: Any) -> Any:
     return types.CPointer(array.dtype)(array, types.int64), emit
 
 
-def _loader(lanes: int) -> Any:
+def _loader(vectors: int, lanes: int) -> Any:
     @intrinsic
     def load(typing: Any, array: Any, offset: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            place = _address(context, builder, array, args[0], args[1], lanes)
-            return cgutils.pack_array(builder, [builder.load(place, align=4)])
+            places = _addresses(context, builder, array, args, signature.return_type)
+            return cgutils.pack_array(builder, [builder.load(place, align=4) for place in places])
 
-        return Pack(array.dtype, 1, lanes)(array, types.int64), emit
+        return Pack(array.dtype, vectors, lanes)(array, types.int64), emit
 
     return load
 
 
-load, load_wide = _loader(LANES), _loader(WIDE)
+load, load_wide = _loader(1, LANES), _loader(_WIDE_VECTORS, _WIDE_LANES)
 
 
 @intrinsic
 def store(typing: Any, array: Any, offset: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        for n in range(vector.rows):
-            place = _address(context, builder, array, args[0], builder.add(args[1], _I64(n * LANES)), vector.lanes)
+        for n, place in enumerate(_addresses(context, builder, array, args, vector)):
             builder.store(builder.extract_value(args[2], n), place, align=4)
 
     return types.void(array, types.int64, vector), emit
