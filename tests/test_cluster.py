@@ -1,5 +1,6 @@
 """Real worker processes."""
 
+import gc
 import json
 import re
 import sys
@@ -101,8 +102,18 @@ def test_tasks_have_readable_names_and_entries_stay_put(cli, client, data, tmp_p
     assert there.out == cli("predict", tmp_path, data).out
 
 
-def test_the_scheduler_forgets_old_steps(cli, client, data, tmp_path, monkeypatch):
+@pytest.fixture
+def no_collector():
+    """What only the garbage collector would free is, on a cluster, held for as long as chance has it."""
+    gc.collect()
+    gc.disable()
+    yield
+    gc.enable()
+
+
+def test_the_scheduler_forgets_old_steps(cli, client, data, tmp_path, monkeypatch, no_collector):
     monkeypatch.setattr(remote, "_LINEAGE", 100)
+    monkeypatch.setattr(remote, "_POLL", 0.02)  # so that rounds outlast a poll, as they do in a large run
     counts, publish = [], remote.RemoteRunner.publish
 
     def count_tasks(runner, *message):
@@ -113,9 +124,8 @@ def test_the_scheduler_forgets_old_steps(cli, client, data, tmp_path, monkeypatc
     flags = *QUICK, "--steps", 120, "--eval-every", 10, "--grid", "2x1"
     cli("train", data, "--out", tmp_path / "there", *flags, "--scheduler", client.scheduler.address)
     cli("train", data, "--out", tmp_path / "here", *flags)
-    assert max(counts) < 400 and final_state(tmp_path / "there") == final_state(
-        tmp_path / "here"
-    )  # 120 steps are over 1,000 tasks
+    assert max(counts) < 400  # 120 steps are over 1,000 tasks
+    assert final_state(tmp_path / "there") == final_state(tmp_path / "here")
 
 
 def test_streamed_blocks_give_the_same_bits(cli, client, data, tmp_path, monkeypatch):

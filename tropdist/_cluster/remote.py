@@ -1,11 +1,15 @@
 """The runner for a Dask cluster: it collects tasks into one graph, places them, and notices what goes missing."""
 
+import asyncio
+import concurrent.futures
 import contextlib
+import gc
 import itertools
 import time
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from concurrent.futures import CancelledError
+from functools import partial
 from typing import Any, TypeVar
 
 import dask
@@ -139,6 +143,21 @@ class RemoteRunner(Runner):
         self._wait([ref for group in results for ref in group if isinstance(ref, Future)])
         return results
 
+    def _attempt(self, request: Callable[..., Awaitable[T]], seconds: float) -> concurrent.futures.Future[T]:
+        """A request to the client, cancelled if it takes longer.
+
+        Dask's own timeouts leave their traceback in a cycle. That holds the callers' futures, and so whole steps'
+        results on the workers, until the garbage collector next runs.
+        """
+
+        async def ask() -> T:
+            return await request(asynchronous=True)
+
+        answer = asyncio.run_coroutine_threadsafe(ask(), self.client.loop.asyncio_loop)
+        concurrent.futures.wait([answer], seconds)
+        answer.cancel()
+        return answer
+
     def _wait(self, futures: list[Future]) -> None:
         while pending := [future for future in futures if future.status != "finished"]:
             for future in pending:
@@ -146,28 +165,21 @@ class RemoteRunner(Runner):
                     raise WorkLostError
                 if future.status == "error":
                     raise future.exception().with_traceback(future.traceback())
-            with contextlib.suppress(TimeoutError):
-                pending[-1].exception(timeout=_POLL)  # `distributed.wait` works only for the default client
+            self._attempt(pending[-1].exception, _POLL)  # `distributed.wait` works only for the default client
             if time.monotonic() - self._checked > _POLL:
                 self.await_workers()
 
     def gather(self, refs: Sequence[Ref]) -> list[Any]:
         (results,) = self.persist(refs)
         futures = [result for result in results if isinstance(result, Future)]
-
-        async def fetch() -> list[Any]:
-            return await self.client.gather(futures, asynchronous=True)
-
         # Without a limit, `gather` would wait for ever for a result that went away with the last worker.
         limit = _SILENCE
-        while True:
-            try:
-                values = iter(self.client.sync(fetch, callback_timeout=limit))
-                return [next(values) if isinstance(result, Future) else result for result in results]
-            except TimeoutError:
-                self.await_workers()
-                self._wait(futures)
-                limit *= 2
+        while (answer := self._attempt(partial(self.client.gather, futures), limit)).cancelled():
+            self.await_workers()
+            self._wait(futures)
+            limit *= 2
+        values = iter(answer.result())
+        return [next(values) if isinstance(result, Future) else result for result in results]
 
     def detach(self, *groups: Sequence[Ref]) -> list[list[Ref]]:
         if self.submitted - self._cut_at < _LINEAGE:
@@ -203,6 +215,7 @@ class RemoteRunner(Runner):
                     "(--memory-limit), or add workers."
                 )
             self._graph, self._placement, self._inputs = {}, {}, []
+            gc.collect()  # the error's traceback holds futures, and the new try needs their memory
             self.await_workers()
             self.warn("A worker was lost with its results. Computing them again.")
 
