@@ -4,6 +4,7 @@ import atexit
 import gc
 import os
 import sys
+import threading
 from collections.abc import Sequence
 
 import click
@@ -31,6 +32,10 @@ for _command in (
 def own_process(*command: str) -> None:
     """`main`, in a process that exists only to run it."""
     # The libraries make 300,000 lasting objects. Searching them for garbage, as they load and at exit, takes a second.
+    # A long run needs the usual rate back, as Dask leaves cycles behind at every step.
+    back_to_usual = threading.Timer(5, gc.set_threshold, gc.get_threshold())
+    back_to_usual.daemon = True
+    back_to_usual.start()
     gc.set_threshold(10_000)
     atexit.register(gc.freeze)
     main([*command, *sys.argv[1:]])
