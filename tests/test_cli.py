@@ -242,6 +242,12 @@ def test_every_flag_has_help_and_help_imports_nothing_heavy():
     assert not any(f" {name}\n" in result.stderr for name in ("numpy", "numba", "dask", "pyarrow"))
 
 
+def test_a_small_job_leaves_unneeded_libraries_unloaded(data, tmp_path):
+    words = sys.executable, "-X", "importtime", "-m", "tropdist.train", data, "--out", tmp_path / "run", *QUICK
+    imports = subprocess.run(list(map(str, words)), capture_output=True, text=True, check=True).stderr
+    assert [name for name in ("numba", "dask.array", "distributed", "PIL") if f" {name}\n" in imports] == ["numba"]
+
+
 def test_fetch(cli, tmp_path):
     (site := tmp_path / "site").mkdir()
     for name in "ml-100k", "ml-1m":

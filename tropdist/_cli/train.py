@@ -48,7 +48,7 @@ def _resume_command(out: str, options: dict[str, Any]) -> str:
 
 def show_metrics(summary: dict[str, Any]) -> None:
     from tropdist._cli.terminal import show_table
-    from tropdist._serving.report import metric_rows
+    from tropdist._serving.metric_table import metric_rows
 
     names, rows = metric_rows(summary)
     show_table(["", "", *names], [(part, name, *values) for part, name, values in rows])

@@ -38,10 +38,13 @@ class Progress:
 
 @dataclass
 class State:
-    """Between rounds of steps, the factors and the optimizer's state are persisted Dask arrays."""
+    """Between rounds of steps, the factors and the optimizer's state are persisted Dask arrays.
+
+    A problem of one block has nothing to cut, and keeps its shards bare: loading `dask.array` can outlast its training.
+    """
 
     progress: Progress = field(default_factory=Progress)
-    arrays: dict[str, "da.Array"] = field(default_factory=dict)
+    arrays: dict[str, "da.Array | list[Ref]"] = field(default_factory=dict)
     basis: list[Ref] = field(default_factory=list)
     best: list[list[Ref]] = field(default_factory=list)  # per side and shard, the best model's public arrays
 
@@ -56,16 +59,11 @@ class State:
 
     def put(self, problem: Problem, shards: Any) -> None:
         """Store persisted shards."""
-        import dask.array as da  # slow to import, and workers do without it
-
         *groups, self.basis = shards
         for n, (name, group) in enumerate(zip(ARRAYS, groups)):
             sizes = (problem.dataset.rows, problem.dataset.cols)[n % 2].sizes
-            token = f"{name}-{uuid.uuid4().hex}"
-            graph = {(token, index, 0): shard for index, shard in enumerate(group)}
-            self.arrays[name] = da.Array(
-                graph, token, (tuple(sizes), (widths(problem)[n],)), meta=np.empty((0, 0), np.float32)
-            )
+            bare = problem.grid.shape == (1, 1)
+            self.arrays[name] = list(group) if bare else _joined(name, group, (tuple(sizes), (widths(problem)[n],)))
 
 
 def widths(problem: Problem) -> list[int]:
@@ -73,6 +71,16 @@ def widths(problem: Problem) -> list[int]:
     return [shape.row_width, shape.col_width, moments * shape.row_width, moments * shape.col_width]
 
 
-def _chunks(array: "da.Array") -> list[Ref]:
+def _joined(name: str, shards: list[Ref], chunks: tuple[tuple[int, ...], ...]) -> "da.Array":
+    import dask.array as da
+
+    token = f"{name}-{uuid.uuid4().hex}"
+    graph = {(token, index, 0): shard for index, shard in enumerate(shards)}
+    return da.Array(graph, token, chunks, meta=np.empty((0, 0), np.float32))
+
+
+def _chunks(array: "da.Array | list[Ref]") -> list[Ref]:
+    if isinstance(array, list):
+        return list(array)
     layer = array.dask.layers[array.name]
     return [layer[array.name, index, 0] for index in range(array.numblocks[0])]
