@@ -86,8 +86,11 @@ def start_up(folder: Path) -> Rows:
         "".join(f"{i},{j},{(i * j) % 5}\n" for i in range(30) for j in range(20) if (i + j) % 3)
     )
     environment = {**os.environ, "NUMBA_CACHE_DIR": str(folder / "cache")}
-    times = [seconds(lambda n=n: train(tiny, folder / f"run-{n}", env=environment)) for n in range(4)]
-    yield "A tiny job: the very first, with compilation; then warm", f"{times[0]:.1f} s; {np.median(times[1:]):.1f} s"
+    first, *warm = (seconds(lambda n=n: train(tiny, folder / f"run-{n}", env=environment)) for n in range(16))
+    yield (
+        f"A tiny job: the very first, with compilation; then the median of {len(warm)} warm ones",
+        f"{first:.1f} s; {np.median(warm):.1f} s (from {min(warm):.1f} to {max(warm):.1f})",
+    )
 
 
 def long_run(folder: Path) -> Rows:

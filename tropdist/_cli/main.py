@@ -32,11 +32,10 @@ for _command in (
 def own_process(*command: str) -> None:
     """`main`, in a process that exists only to run it."""
     # The libraries make 300,000 lasting objects. Searching them for garbage, as they load and at exit, takes a second.
-    # A long run needs the usual rate back, as Dask leaves cycles behind at every step.
-    back_to_usual = threading.Timer(5, gc.set_threshold, gc.get_threshold())
-    back_to_usual.daemon = True
-    back_to_usual.start()
-    gc.set_threshold(10_000)
+    gc.disable()
+    collect_again = threading.Timer(5, gc.enable)  # Dask leaves cycles behind at every step
+    collect_again.daemon = True
+    collect_again.start()
     atexit.register(gc.freeze)
     main([*command, *sys.argv[1:]])
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from dask.utils import format_bytes
+from rich.filesize import decimal as format_bytes
 
 from tropdist._cluster import devices
 from tropdist._cluster.runner import Runner
