@@ -93,11 +93,26 @@ class RemoteRunner(Runner):
                 warned = True
             time.sleep(_POLL / 2)
 
+    def _attempt(self, request: Callable[[], Awaitable[T]], seconds: float) -> concurrent.futures.Future[T]:
+        """A request to the client, cancelled if it takes longer.
+
+        Dask's own timeouts leave their traceback in a cycle. That holds the callers' futures, and so whole steps'
+        results on the workers, until the garbage collector next runs.
+        """
+
+        async def ask() -> T:
+            return await request()
+
+        answer = asyncio.run_coroutine_threadsafe(ask(), self.client.loop.asyncio_loop)
+        concurrent.futures.wait([answer], seconds)
+        answer.cancel()
+        return answer
+
     def _ask_workers(self) -> dict[str, Any] | None:
         if self.client.status == "closed":
             raise StoppedError("The connection to the scheduler is lost. Bring the cluster back.")
         try:
-            return self.client.sync(self.client.scheduler.identity, n_workers=-1, callback_timeout=_SILENCE)["workers"]
+            return self._attempt(partial(self.client.scheduler.identity, n_workers=-1), _SILENCE).result()["workers"]
         except (OSError, AttributeError, RuntimeError, CancelledError):
             return None
 
@@ -143,21 +158,6 @@ class RemoteRunner(Runner):
         self._wait([ref for group in results for ref in group if isinstance(ref, Future)])
         return results
 
-    def _attempt(self, request: Callable[..., Awaitable[T]], seconds: float) -> concurrent.futures.Future[T]:
-        """A request to the client, cancelled if it takes longer.
-
-        Dask's own timeouts leave their traceback in a cycle. That holds the callers' futures, and so whole steps'
-        results on the workers, until the garbage collector next runs.
-        """
-
-        async def ask() -> T:
-            return await request(asynchronous=True)
-
-        answer = asyncio.run_coroutine_threadsafe(ask(), self.client.loop.asyncio_loop)
-        concurrent.futures.wait([answer], seconds)
-        answer.cancel()
-        return answer
-
     def _wait(self, futures: list[Future]) -> None:
         while pending := [future for future in futures if future.status != "finished"]:
             for future in pending:
@@ -165,7 +165,8 @@ class RemoteRunner(Runner):
                     raise WorkLostError
                 if future.status == "error":
                     raise future.exception().with_traceback(future.traceback())
-            self._attempt(pending[-1].exception, _POLL)  # `distributed.wait` works only for the default client
+            # `distributed.wait` works only for the default client.
+            self._attempt(partial(pending[-1].exception, asynchronous=True), _POLL)
             if time.monotonic() - self._checked > _POLL:
                 self.await_workers()
 
@@ -174,7 +175,7 @@ class RemoteRunner(Runner):
         futures = [result for result in results if isinstance(result, Future)]
         # Without a limit, `gather` would wait for ever for a result that went away with the last worker.
         limit = _SILENCE
-        while (answer := self._attempt(partial(self.client.gather, futures), limit)).cancelled():
+        while (answer := self._attempt(partial(self.client.gather, futures, asynchronous=True), limit)).cancelled():
             self.await_workers()
             self._wait(futures)
             limit *= 2

@@ -60,9 +60,9 @@ class State:
     def put(self, problem: Problem, shards: Any) -> None:
         """Store persisted shards."""
         *groups, self.basis = shards
+        bare = problem.grid.shape == (1, 1)
         for n, (name, group) in enumerate(zip(ARRAYS, groups)):
             sizes = (problem.dataset.rows, problem.dataset.cols)[n % 2].sizes
-            bare = problem.grid.shape == (1, 1)
             self.arrays[name] = list(group) if bare else _joined(name, group, (tuple(sizes), (widths(problem)[n],)))
 
 
